@@ -1,0 +1,116 @@
+"""Coefficients as immutable trees, built through constructors that fold constants.
+
+| op | args |
+|---|---|
+| number | the value |
+| time | none |
+| step | the time of the jump: 0 before it, 1 from it on |
+| parameter, input, function | the name; `function` is an unknown function of time |
+| shape | an unknown function's name and the index of one of its basis functions |
+| add, mul | two or more trees; a number, if there is one, comes first |
+| pow | base and exponent; division and `sqrt` are powers |
+| exp, log, sin, cos | one tree |
+
+A constant that folds to no real number (1/0, log(-1), 9^9^9) raises ArithmeticError.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+
+class Expr(NamedTuple):
+    op: str
+    args: tuple[Any, ...] = ()
+
+
+LEAVES = frozenset({"number", "time", "step", "parameter", "input", "function", "shape"})
+FUNCTIONS: dict[str, Callable[[float], float]] = {
+    "exp": math.exp,
+    "log": math.log,
+    "sin": math.sin,
+    "cos": math.cos,
+}
+
+
+def number(value: float) -> Expr:
+    if not math.isfinite(value):
+        raise OverflowError("a constant is too large")
+    return Expr("number", (float(value) + 0.0,))
+
+
+ZERO, ONE, MINUS_ONE, TIME = number(0), number(1), number(-1), Expr("time")
+
+
+def parameter(name: str) -> Expr:
+    return Expr("parameter", (name,))
+
+
+def _flatten(op: str, operands: tuple[Expr, ...]) -> tuple[list[float], list[Expr]]:
+    """The numbers and the other operands of a sum or product, with nested ones opened."""
+    flat = [inner for x in operands for inner in (x.args if x.op == op else (x,))]
+    return [x.args[0] for x in flat if x.op == "number"], [x for x in flat if x.op != "number"]
+
+
+def _join(op: str, constant: Expr, neutral: Expr, rest: list[Expr]) -> Expr:
+    operands = rest if constant == neutral and rest else [constant, *rest]
+    return operands[0] if len(operands) == 1 else Expr(op, tuple(operands))
+
+
+def add(*terms: Expr) -> Expr:
+    numbers, rest = _flatten("add", terms)
+    return _join("add", number(sum(numbers)), ZERO, rest)
+
+
+def mul(*factors: Expr) -> Expr:
+    numbers, rest = _flatten("mul", factors)
+    constant = number(math.prod(numbers))
+    return ZERO if constant == ZERO else _join("mul", constant, ONE, rest)
+
+
+def negate(x: Expr) -> Expr:
+    return mul(MINUS_ONE, x)
+
+
+def _fold(function: Callable[..., float], *values: float) -> Expr:
+    try:
+        return number(function(*values))
+    except ValueError:
+        raise ArithmeticError("a constant is not a real number") from None
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    if base.op == exponent.op == "number":
+        return _fold(math.pow, base.args[0], exponent.args[0])
+    if exponent == ZERO:
+        return ONE
+    return base if exponent == ONE else Expr("pow", (base, exponent))
+
+
+def divide(top: Expr, bottom: Expr) -> Expr:
+    return mul(top, power(bottom, MINUS_ONE))
+
+
+def call(name: str, x: Expr) -> Expr:
+    """`name` is one of FUNCTIONS."""
+    return _fold(FUNCTIONS[name], x.args[0]) if x.op == "number" else Expr(name, (x,))
+
+
+def leaves(x: Expr) -> Iterator[Expr]:
+    if x.op in LEAVES:
+        yield x
+    else:
+        for operand in x.args:
+            yield from leaves(operand)
+
+
+def substitute(x: Expr, replace: Callable[[Expr], Expr]) -> Expr:
+    """The tree with `replace` applied to each leaf."""
+    if x.op in LEAVES:
+        return replace(x)
+    operands = [substitute(operand, replace) for operand in x.args]
+    if x.op == "pow":
+        return power(*operands)
+    if x.op in FUNCTIONS:
+        return call(x.op, operands[0])
+    return add(*operands) if x.op == "add" else mul(*operands)
