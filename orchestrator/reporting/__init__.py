@@ -1,0 +1,1 @@
+"""Private: the figures of a campaign, and the HTML page that holds them."""
