@@ -1,0 +1,53 @@
+"""Fixtures and options of the whole suite."""
+
+from pathlib import Path
+
+import pytest
+
+OPTIONAL = {
+    "slow": "takes too long for the default suite",
+    "services": "needs SLURM, moto or Chromium",
+}
+
+
+def pytest_addoption(parser):
+    for marker, reason in OPTIONAL.items():
+        parser.addoption(f"--{marker}", action="store_true", help=f"also run each test that {reason}")
+
+
+def pytest_configure(config):
+    for marker, reason in OPTIONAL.items():
+        config.addinivalue_line("markers", f"{marker}: {reason}; run with --{marker}")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Leave out the optional tests, unless their option or a `-m` expression asks for them."""
+    if config.option.markexpr:
+        return
+    off = [marker for marker in OPTIONAL if not config.getoption(marker)]
+    left_out = [item for item in items if any(item.get_closest_marker(marker) for marker in off)]
+    config.hook.pytest_deselected(items=left_out)
+    items[:] = [item for item in items if item not in left_out]
+
+
+@pytest.fixture(scope="session")
+def checkout():
+    """The root of the repository."""
+    return Path(__file__).resolve().parents[1]
+
+
+@pytest.fixture(scope="session")
+def shared(checkout):
+    """The folder of public data sets and reference values that may stand beside the repository."""
+    folder = checkout.parent / "shared"
+    if not (folder / "cases").is_dir():
+        pytest.skip("the reference data in ../shared are not here")
+    return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_state(tmp_path_factory):
+    """Keep the tests' clusters and campaigns out of the user's lists. The kernel cache stays shared."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield
