@@ -1,1 +1,5 @@
-"""Private to the engine."""
+"""The model language: text and tables in, a checked `System` out. Private to the engine."""
+
+from data2ld.engine.language.parser import parse_expression
+
+__all__ = ["parse_expression"]

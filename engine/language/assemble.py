@@ -1,0 +1,201 @@
+"""Check a model's tables against its equations, and put the two together."""
+
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from data2ld.engine._errors import InputError, suggest
+from data2ld.engine._limits import MAX_BASIS, MAX_MODEL_LENGTH, MAX_PARAMETERS, MAX_STATES
+from data2ld.engine._schema import validate
+from data2ld.engine._textfile import shorten
+from data2ld.engine.language import expression as ex
+from data2ld.engine.language.explicit import Budget, Derivative, as_linear, eliminate, solve, spell
+from data2ld.engine.language.expression import Expr
+from data2ld.engine.language.parser import RESERVED, Form, Scope, parse
+from data2ld.engine.language.system import BasisChoice, Linear, Parameter, System
+from data2ld.engine.language.tables import BasisTable, ModelTables
+from data2ld.engine.language.tokens import Source, is_name, scan
+
+
+def _find_states(sources: list[Source]) -> dict[str, None]:
+    states: dict[str, None] = {}
+    for source in sources:
+        for token in source.tokens:
+            if token.order:
+                if token.text in RESERVED:
+                    raise source.error(f"{token.text} cannot be a state: t is time, pi is π. Rename it.")
+                states[token.text] = None
+    if (count := max(len(states), len(sources))) > MAX_STATES:
+        raise InputError(f"The model has {count:,} states, past the limit of {MAX_STATES}. Use fewer.")
+    return states
+
+
+def _declare(tables: ModelTables, states: Mapping[str, None]) -> dict[str, Expr]:
+    taken = dict.fromkeys(states, "a state") | dict.fromkeys(RESERVED, "reserved")
+    for table in ("parameters", "inputs", "outputs"):
+        for name in getattr(tables, table):
+            if not is_name(name):
+                raise InputError(f"{table}: {shorten(name)!r} is not a name. Use letters, digits and _.")
+            if name in taken:
+                fix = "Rename one of them."
+                if table == "parameters" and name in states:
+                    fix = "A state's first value goes under [initial]."
+                raise InputError(f"{table}.{name}: {name} is already {taken[name]}. {fix}")
+            taken[name] = f"listed under [{table}]"
+    declared = {name: Expr("input", (name,)) for name in tables.inputs}
+    for name, table_ in tables.parameters.items():
+        if table_.value is not None:
+            declared[name] = ex.number(table_.value)
+        else:
+            declared[name] = Expr("function" if table_.describe(name).kind else "parameter", (name,))
+    return declared
+
+
+def _output(source: Source, scope: Scope, solved: Mapping[Derivative, Form], budget: Budget) -> Linear:
+    form, orders = parse(source, scope), dict(solved.keys())
+    budget.spend(form.values(), source)
+    for key in form:
+        if isinstance(key, float):
+            raise source.error("an impulse cannot be measured. Move it to an equation.")
+        if key is not None and key[1] > orders[key[0]]:
+            highest = spell((key[0], orders[key[0]]))
+            raise source.error(f"the equations do not give {spell(key)}. Go no higher than {highest}.")
+    if not form.keys() - {None}:
+        raise source.error(f"it holds no state. Make it a combination of {shorten(', '.join(orders))}.")
+    return as_linear(eliminate(form, solved, source, budget))._replace(impulses=())
+
+
+def _initial(tables: ModelTables, scope: Scope, orders: Mapping[str, int]) -> dict[Derivative, Expr]:
+    valid = {spell((state, k)): (state, k) for state, order in orders.items() for k in range(order)}
+    values = {}
+    for key, given in tables.initial.items():
+        if key == "t":
+            continue
+        if key not in valid:
+            if (state := key.rstrip("'")) in orders:
+                raise InputError(
+                    f"initial.{shorten(key)}: the equation of {state} gives {spell((state, orders[state]))}. "
+                    "Keep only the lower derivatives."
+                )
+            raise InputError(f"initial: {shorten(key)!r} is not a state. {suggest(key, ['t', *valid])}")
+        if not isinstance(given, str):
+            values[valid[key]] = ex.number(given)
+            continue
+        source = scan(given, f"initial.{key}")
+        form = parse(source, scope)
+        value = values[valid[key]] = form.get(None, ex.ZERO)
+        if form.keys() - {None} or any(x.op in ("time", "step", "function") for x in ex.leaves(value)):
+            raise source.error("an initial value cannot depend on states or time. Use parameters and inputs.")
+    return values
+
+
+def _initial_time(tables: ModelTables, scope: Scope) -> float | None:
+    given = tables.initial.get("t")
+    if not isinstance(given, str):
+        return given
+    source = scan(given, "initial.t")
+    form = parse(source, scope)
+    value = form.get(None, ex.ZERO)
+    if form.keys() - {None} or value.op != "number" or given.count("-") + given.count("/") > 1:
+        raise source.error("the initial time must be a number, on the time axis of the fit.")
+    return float(value.args[0])
+
+
+def _check_names(tables: ModelTables, scope: Scope) -> None:
+    """Refuse the slips that would quietly add a parameter or drop a setting."""
+    for name in scope.declared:
+        if name not in scope.used:
+            table = "inputs" if name in tables.inputs else "parameters"
+            others = (other for other in scope.used if other not in scope.declared)
+            raise InputError(f"{table}.{name}: the model does not use {name}. {suggest(name, others)}")
+    for name in tables.outputs:
+        if name in scope.used:
+            raise scope.used[name].error(f"{name} is an output. Write out its expression here, or rename it.")
+    seen: dict[str, str] = {}
+    for name in (*scope.states, *scope.used):
+        shape = unicodedata.normalize("NFKD", name)
+        if (twin := seen.setdefault(shape, name)) != name:
+            raise InputError(f"{twin} and {name} look alike but are different characters. Use one of them.")
+        undotted = shape.replace("\u0307", "").replace("\u0308", "")
+        if undotted != shape and undotted in scope.states and name in scope.used.keys() - scope.declared:
+            raise scope.used[name].error(f"{name} would be a parameter. Write derivatives with primes: x'.")
+
+
+def read_basis(given: Mapping[str, Any]) -> tuple[BasisTable, dict[str, BasisTable]]:
+    """[basis] as the default, and the tables of single states."""
+    own = {key: validate(BasisTable, x, f"basis.{key}") for key, x in given.items() if isinstance(x, Mapping)}
+    return validate(BasisTable, {key: x for key, x in given.items() if key not in own}, "basis"), own
+
+
+def _bases(given: Mapping[str, Any], orders: Mapping[str, int]) -> dict[str, BasisChoice]:
+    if not given:
+        return dict.fromkeys(orders, BasisChoice())
+    default, own = read_basis(given)
+    for name in own:
+        if name not in orders:
+            raise InputError(f"basis: {shorten(name)!r} is not a state. {suggest(name, orders)}")
+    bases = {state: own.get(state, default).over(default) for state in orders}
+    if (size := sum(len(basis.breaks or ()) for basis in bases.values())) > MAX_BASIS:
+        raise InputError(f"basis: {size:,} breaks in all pass the limit of {MAX_BASIS:,}. Use fewer.")
+    for state, basis in bases.items():
+        place = f"basis.{state}" if state in own else "basis"
+        if basis.order and basis.order <= orders[state]:
+            raise InputError(
+                f"{place}: splines of order {basis.order} cannot give {spell((state, orders[state]))}. "
+                f"Use an order of at least {orders[state] + 1}."
+            )
+        if basis.order and basis.breaks:
+            ((time, count),) = Counter(basis.breaks).most_common(1)
+            if count > basis.order:
+                raise InputError(
+                    f"{place}: the break {time:g} stands {count} times, more than the order, {basis.order}. "
+                    "Repeat it less."
+                )
+    return bases
+
+
+def _free_parameters(tables: ModelTables, scope: Scope) -> tuple[Parameter, ...]:
+    free = tuple(
+        tables.parameters[name].describe(name) if name in tables.parameters else Parameter(name)
+        for name in scope.used
+        if name not in scope.declared or scope.declared[name].op in ("parameter", "function")
+    )
+    if (count := sum(parameter.size for parameter in free)) > MAX_PARAMETERS:
+        raise InputError(
+            f"The model has {count:,} parameters, past the limit of {MAX_PARAMETERS:,}. Use fewer."
+        )
+    return free
+
+
+def assemble(tables: ModelTables) -> System:
+    texts = (*tables.equations, *tables.outputs.values(), *tables.initial.values())
+    if sum(len(text) for text in texts if isinstance(text, str)) > MAX_MODEL_LENGTH:
+        raise InputError(f"The model is past the limit of {MAX_MODEL_LENGTH:,} characters. Shorten it.")
+    sources = [scan(text, f"equation {n}") for n, text in enumerate(tables.equations, 1)]
+    states = _find_states(sources)
+    scope, budget = Scope(states, _declare(tables, states)), Budget()
+    forms = []
+    for source in sources:
+        forms.append(parse(source, scope, equation=True))
+        budget.spend(forms[-1].values(), source)
+    solved = solve(forms, sources, states, budget)
+    orders = dict(solved.keys())
+    outputs = {
+        name: _output(scan(text, f"outputs.{name}"), scope, solved, budget)
+        for name, text in tables.outputs.items()
+    }
+    initial, initial_time = _initial(tables, scope, orders), _initial_time(tables, scope)
+    _check_names(tables, scope)
+    return System(
+        orders=orders,
+        equations={state: as_linear(form) for (state, _), form in solved.items()},
+        outputs=outputs,
+        parameters=_free_parameters(tables, scope),
+        fixed={name: table.value for name, table in tables.parameters.items() if table.value is not None},
+        inputs={name: table.hold for name, table in tables.inputs.items()},
+        initial_time=initial_time,
+        initial=initial,
+        bases=_bases(tables.basis, orders),
+        noise=tables.noise,
+    )

@@ -1,0 +1,299 @@
+"""Parse text straight into a linear form, so that a nonlinear term is refused where it stands.
+
+    equation = sum "=" sum
+    sum      = product {("+" | "-") product}
+    product  = signed {("*" | "/") signed}
+    signed   = ("+" | "-") signed | atom ["^" signed]
+    atom     = number | name | name "(" sum {"," sum} ")" | "(" sum ")"
+
+So -2^2 is -4 and a^b^c is a^(b^c).
+"""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import TypeVar
+
+from data2ld.engine._errors import InputError, suggest
+from data2ld.engine._limits import MAX_NESTING
+from data2ld.engine._textfile import shorten
+from data2ld.engine.language import expression as ex
+from data2ld.engine.language.expression import Expr
+from data2ld.engine.language.tokens import Source, Token, scan
+
+# A sum of coefficient × key. A key is a state's derivative, the time of an impulse, or None for 1.
+Key = tuple[str, int] | float | None
+Form = dict[Key, Expr]
+
+_ARGUMENTS = {"exp": 1, "log": 1, "ln": 1, "sqrt": 1, "sin": 1, "cos": 1, "step": 1, "pulse": 2, "impulse": 1}
+RESERVED = {"t": ex.TIME, "pi": ex.number(math.pi), "π": ex.number(math.pi)}
+_CLOSING = {"(": ")", "[": "]"}
+_T = TypeVar("_T")
+
+
+@dataclass
+class Scope:
+    """What names mean. Any other name is a free parameter."""
+
+    states: Collection[str] = ()
+    declared: Mapping[str, Expr] = field(default_factory=dict)
+    used: dict[str, Source] = field(default_factory=dict)  # where each name but a state first stood
+
+
+def total(forms: list[Form]) -> Form:
+    gathered: dict[Key, list[Expr]] = {}
+    for form in forms:
+        for key, coefficient in form.items():
+            gathered.setdefault(key, []).append(coefficient)
+    return {key: ex.add(*terms) if len(terms) > 1 else terms[0] for key, terms in gathered.items()}
+
+
+def scale(form: Form, *factors: Expr) -> Form:
+    return {key: ex.mul(*factors, coefficient) for key, coefficient in form.items()}
+
+
+def _is_coefficient(form: Form) -> bool:
+    return len(form) == 1 and None in form
+
+
+def _step(time: float) -> Expr:
+    return Expr("step", (time,))
+
+
+class _Parser:
+    def __init__(self, source: Source, scope: Scope) -> None:
+        self.source, self.scope = source, scope
+        self.at = self.depth = 0
+
+    @property
+    def next(self) -> Token:
+        return self.source.tokens[self.at]
+
+    def take(self) -> Token:
+        self.at += 1
+        return self.source.tokens[self.at - 1]
+
+    def since(self, first: Token) -> str:
+        return shorten(self.source.text[first.start : self.source.tokens[self.at - 1].end])
+
+    def expect(self, kind: str) -> None:
+        token = self.next
+        if token.kind == kind:
+            self.at += 1
+            return
+        before = self.source.tokens[self.at - 1]
+        left, right = (shorten(self.source.text[x.start : x.end]) for x in (before, token))
+        if token.kind in ("name", "number", "(", "["):
+            problem = f"no operator stands between {left} and {right}. For a product write {left}*{right}."
+        elif token.kind == ",":
+            problem = f"the comma at character {token.end} is out of place. Write decimals with a point."
+        elif kind in ")]":
+            problem = f"a bracket is still open after {left}. Close it with {kind}."
+        elif token.kind == "end":
+            problem = "it has no = sign. Write an equation such as x' = -k*x."
+        elif token.kind == "=":
+            problem = f"the = at character {token.end} is one too many. Separate equations with a semicolon."
+        else:
+            problem = f"the {right} at character {token.end} closes no bracket. Remove it, or open one."
+        raise self.source.error(problem)
+
+    def nonlinear(self, first: Token, *forms: Form) -> InputError:
+        if any(isinstance(key, float) for form in forms for key in form):
+            return self.source.error(
+                f"{self.since(first)} has no meaning. An impulse may only be multiplied by a coefficient."
+            )
+        return self.source.error(
+            f"{self.since(first)} is not linear in the states. A state may only be multiplied by "
+            "an expression in t, parameters and inputs."
+        )
+
+    def sum(self) -> Form:
+        forms = [self.product()]
+        while self.next.kind in ("+", "-"):
+            forms.append(self.product() if self.take().kind == "+" else scale(self.product(), ex.MINUS_ONE))
+        return total(forms) if len(forms) > 1 else forms[0]
+
+    def product(self) -> Form:
+        first = self.next
+        form = self.signed()
+        factors: list[Expr] = []
+        while self.next.kind in ("*", "/"):
+            dividing = self.take().kind == "/"
+            other = self.signed()
+            if not _is_coefficient(other):
+                if dividing or not _is_coefficient(form):
+                    raise self.nonlinear(first, form, other)
+                form, other = other, form
+            if not dividing:
+                factors.append(other[None])
+            elif other[None] == ex.ZERO:
+                raise self.source.error(f"{self.since(first)} divides by zero. Correct the divisor.")
+            elif other[None].op == "number" and _is_coefficient(form) and form[None].op == "number":
+                # Not times the reciprocal: step(3/10) must jump at the very number that 0.3 is.
+                top = ex.mul(form[None], *(x for x in factors if x.op == "number"))
+                form = {None: ex.number(top.args[0] / other[None].args[0])}
+                factors = [x for x in factors if x.op != "number"]
+            else:
+                factors.append(ex.power(other[None], ex.MINUS_ONE))
+        return scale(form, *factors) if factors else form
+
+    def signed(self) -> Form:
+        if self.depth > MAX_NESTING:
+            raise self.source.error(f"it is nested past the limit of {MAX_NESTING} levels. Simplify it.")
+        self.depth += 1
+        if self.next.kind in ("+", "-"):
+            form = self.signed() if self.take().kind == "+" else scale(self.signed(), ex.MINUS_ONE)
+        else:
+            form = self.power()
+        self.depth -= 1
+        return form
+
+    def power(self) -> Form:
+        first = self.next
+        base = self.atom()
+        if self.next.kind != "^":
+            return base
+        self.take()
+        exponent = self.signed()
+        if exponent == {None: ex.ONE}:
+            return base
+        if not (_is_coefficient(base) and _is_coefficient(exponent)):
+            raise self.nonlinear(first, base, exponent)
+        if base[None] == ex.parameter("e") and "e" not in self.scope.declared:
+            raise self.source.error(
+                f"in {self.since(first)}, e would be a parameter to estimate. "
+                "Write exp(...), or list e under [parameters]."
+            )
+        return {None: ex.power(base[None], exponent[None])}
+
+    def atom(self) -> Form:
+        token = self.take()
+        if token.kind == "number":
+            value = float(token.text)
+            if value == 0 and token.text.lower().split("e")[0].strip("0."):
+                raise self.source.error(f"{shorten(token.text)} is too small to represent. Change the units.")
+            return {None: ex.number(value)}
+        if token.kind == "name":
+            return self.call(token) if self.next.kind == "(" else self.name(token)
+        if token.kind in _CLOSING:
+            form = self.sum()
+            self.expect(_CLOSING[token.kind])
+            return form
+        where = "at the end" if token.kind == "end" else f"before the {token.text} at character {token.end}"
+        raise self.source.error(f"a term is missing {where}. Put a number, a name or a bracket there.")
+
+    def name(self, token: Token) -> Form:
+        name = token.text
+        if name in self.scope.states:
+            return {(name, token.order): ex.ONE}
+        if token.order:
+            raise self.source.error(
+                f"{shorten(name)} has a derivative but is not a state. {suggest(name, self.scope.states)}"
+            )
+        if name in RESERVED:
+            return {None: RESERVED[name]}
+        if name in _ARGUMENTS and name not in self.scope.declared:
+            raise self.source.error(
+                f"{name} is a function. Write {name}(...), or list {name} under [parameters] or [inputs]."
+            )
+        self.scope.used.setdefault(name, self.source)
+        return {None: self.scope.declared.get(name) or ex.parameter(name)}
+
+    def call(self, token: Token) -> Form:
+        self.take()
+        arguments = [self.sum()]
+        while self.next.kind == ",":
+            self.take()
+            arguments.append(self.sum())
+        self.expect(")")
+        name, text = token.text, self.since(token)
+        if name not in _ARGUMENTS or token.order:
+            return self.function_of_time(token, arguments)
+        if len(arguments) != _ARGUMENTS[name]:
+            usage = "pulse(start, end)" if name == "pulse" else f"{name}(value)"
+            raise self.source.error(f"{text} has the wrong number of arguments. Write {usage}.")
+        if not all(map(_is_coefficient, arguments)):
+            raise self.nonlinear(token, *arguments)
+        values = [argument[None] for argument in arguments]
+        if name in ("step", "pulse", "impulse"):
+            return self.jump(name, values, text)
+        if name == "sqrt":
+            return {None: ex.power(values[0], ex.number(0.5))}
+        return {None: ex.call("log" if name == "ln" else name, values[0])}
+
+    def jump(self, name: str, values: list[Expr], text: str) -> Form:
+        for leaf in (leaf for value in values for leaf in ex.leaves(value)):
+            if leaf.op == "parameter":
+                raise self.source.error(
+                    f"the time of the jump in {text} cannot be estimated. Give a number, "
+                    f"or fix it under [parameters]: {leaf.args[0]} = {{ value = ... }}."
+                )
+            if leaf.op != "number":
+                usage = "pulse(14, 15)" if name == "pulse" else f"{name}(14)"
+                raise self.source.error(f"{text} takes only the constant time of the jump, as in {usage}.")
+        start, end = values[0].args[0], values[-1].args[0]
+        if name == "impulse":
+            return {start: ex.ONE}
+        if name == "step":
+            return {None: _step(start)}
+        if end <= start:
+            raise self.source.error(f"{text} does not end after it starts. Write pulse(start, end).")
+        return {None: ex.add(_step(start), ex.negate(_step(end)))}
+
+    def function_of_time(self, token: Token, arguments: list[Form]) -> Form:
+        name, text = token.text, self.since(token)
+        meaning = self.scope.declared.get(name, ex.ZERO).op
+        of_time = arguments == [{None: ex.TIME}]
+        if name in self.scope.states or meaning in ("input", "function") or token.order:
+            if of_time:
+                return self.name(token)
+            raise self.source.error(
+                f"{text}: {name} can be taken only at time t. "
+                "Write * for a product, and give initial values under [initial]."
+            )
+        near = suggest(name, _ARGUMENTS)
+        if near.endswith("?") and name not in self.scope.declared and len(name) > 2:
+            problem = f"{name} is not a known function. {near} The functions are {', '.join(_ARGUMENTS)}."
+        elif of_time:
+            problem = (
+                f"{text} is not declared. For a column of the data list {name} under [inputs] "
+                f"(--input {name}); for an unknown function put {name} = {{ spline = 7 }} under [parameters]."
+            )
+        else:
+            problem = f"{name} is not one of {', '.join(_ARGUMENTS)}. For a product write {name}*(...)."
+        raise self.source.error(problem)
+
+
+def with_constants_checked(source: Source, compute: Callable[[], _T]) -> _T:
+    try:
+        return compute()
+    except OverflowError:
+        raise source.error("a constant is too large to represent. Correct it, or change the units.") from None
+    except ArithmeticError:
+        raise source.error("a constant is not a real number, as log(0) is not. Correct it.") from None
+
+
+def parse(source: Source, scope: Scope, *, equation: bool = False) -> Form:
+    """The form of an expression, or of an equation's right side minus its left."""
+
+    def read() -> Form:
+        parser = _Parser(source, scope)
+        form = parser.sum()
+        if equation:
+            parser.expect("=")
+            form = total([parser.sum(), scale(form, ex.MINUS_ONE)])
+        parser.expect("end")
+        return {key: coefficient for key, coefficient in form.items() if coefficient != ex.ZERO}
+
+    return with_constants_checked(source, read)
+
+
+def parse_expression(text: str, place: str = "the expression") -> Expr:
+    """An expression in t alone."""
+    source, scope = scan(text, place), Scope()
+    form = parse(source, scope)
+    if scope.used:
+        raise source.error(f"{shorten(next(iter(scope.used)))} has no value. Use only t and numbers.")
+    if form.keys() - {None}:
+        raise source.error("an impulse has no value to give. Use step or pulse.")
+    return form.get(None, ex.ZERO)

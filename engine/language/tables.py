@@ -1,0 +1,148 @@
+"""The keys of a model file, each checked on its own."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import BeforeValidator, Field, WrapValidator, field_validator, model_validator
+
+from data2ld.engine._limits import MAX_BASIS, MAX_FOURIER, MAX_MODEL_LENGTH, MAX_PARAMETERS, MAX_SPLINE_ORDER
+from data2ld.engine._schema import Bound, Integer, Number, OneOrMany, Table, as_list
+from data2ld.engine._textfile import shorten
+from data2ld.engine.language.system import BasisChoice, Parameter
+from data2ld.engine.language.tokens import plain, split_equations
+
+
+def _plain_keys(table: Any) -> Any:
+    if not isinstance(table, Mapping):
+        return table
+    keys = [plain(key) if isinstance(key, str) else key for key in table]
+    for key, count in Counter(keys).items():
+        if count > 1:
+            raise ValueError(f"{shorten(key)} is given twice. Keep one.")
+    return dict(zip(keys, table.values(), strict=True))
+
+
+_Value = TypeVar("_Value")
+_ByName = Annotated[dict[str, _Value], BeforeValidator(_plain_keys)]
+_AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+_Size = Annotated[Integer, Field(ge=1, le=MAX_PARAMETERS)]
+_Period = Annotated[Number, Field(gt=0)]
+_NumberOrText = Annotated[Number, WrapValidator(lambda x, number: x if isinstance(x, str) else number(x))]
+
+
+def _check_fourier(size: int | None, period: float | None) -> None:
+    if (size is None) != (period is None):
+        raise ValueError("fourier and period go together, as in { fourier = 7, period = 365 }.")
+    if size is not None and size % 2 == 0:
+        raise ValueError(
+            f"fourier = {size} is even, but counts a constant and pairs of sine and cosine. "
+            f"Use {size - 1} or {size + 1}."
+        )
+
+
+class ParameterTable(Table):
+    start: Number | None = None
+    min: Bound = -math.inf
+    max: Bound = math.inf
+    value: Number | None = None
+    spline: _Size | None = None
+    fourier: _Size | None = None
+    steps: _Size | None = None
+    period: _Period | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_a_bare_number(cls, given: Any) -> Any:
+        if isinstance(given, int | float):
+            raise ValueError(
+                "a number alone is ambiguous. Write { start = ... }, or { value = ... } to fix it."
+            )
+        return given
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        kinds = [key for key in ("value", "spline", "fourier", "steps") if getattr(self, key) is not None]
+        if self.value is not None and self.start is not None:
+            kinds.append("start")
+        if len(kinds) > 1:
+            raise ValueError(f"{kinds[0]} and {kinds[1]} exclude each other. Keep one.")
+        _check_fourier(self.fourier, self.period)
+        if not self.min < self.max:
+            raise ValueError(f"min = {self.min:g} is not below max = {self.max:g}. To fix it, give a value.")
+        for key, given in (("start", self.start), ("value", self.value)):
+            if given is not None and not self.min <= given <= self.max:
+                raise ValueError(
+                    f"{key} = {given:g} lies outside [{self.min:g}, {self.max:g}]. Move it inside."
+                )
+        if self.fourier and (self.min, self.max) != (-math.inf, math.inf):
+            raise ValueError("a Fourier function cannot be bounded. To keep it positive, use exp() of it.")
+        return self
+
+    def describe(self, name: str) -> Parameter:
+        kinds: tuple[Literal["spline", "fourier", "steps"], ...] = ("spline", "fourier", "steps")
+        kind = next((kind for kind in kinds if getattr(self, kind)), None)
+        size = getattr(self, kind) if kind else 1
+        return Parameter(name, self.start, self.min, self.max, kind, size, self.period)
+
+
+class InputTable(Table):
+    hold: Annotated[Literal["linear", "previous"], _AnyCase] = "linear"
+
+
+class BasisTable(Table):
+    order: Annotated[Integer, Field(ge=2, le=MAX_SPLINE_ORDER)] | None = None
+    breaks: Annotated[OneOrMany[Number], Field(max_length=MAX_BASIS)] | None = None
+    fourier: Annotated[Integer, Field(ge=1, le=MAX_FOURIER)] | None = None
+    period: _Period | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        _check_fourier(self.fourier, self.period)
+        if self.fourier and (self.order or self.breaks is not None):
+            raise ValueError("order and breaks describe B-splines, not a Fourier basis. Keep one kind.")
+        if self.breaks is not None:
+            if len(set(self.breaks)) < 2:
+                raise ValueError("breaks lists times, from the first to the last. Give at least two.")
+            for before, after in pairwise(self.breaks):
+                if after < before:
+                    raise ValueError(f"in breaks, {after:g} follows {before:g}. List them in rising order.")
+        return self
+
+    def over(self, default: "BasisTable") -> BasisChoice:
+        """This basis, with what it leaves open taken from `default`."""
+        if self.fourier or (default.fourier and not self.order and not self.breaks):
+            return BasisChoice(fourier=self.fourier or default.fourier, period=self.period or default.period)
+        return BasisChoice(self.order or default.order, self.breaks or default.breaks)
+
+
+class ModelTables(Table):
+    """A model file, but for [basis], whose keys depend on the states."""
+
+    equations: OneOrMany[str]
+    noise: Annotated[Literal["separate", "shared"], _AnyCase] = "separate"
+    parameters: _ByName[ParameterTable] = Field(default_factory=dict)
+    inputs: _ByName[InputTable] = Field(default_factory=dict)
+    initial: _ByName[_NumberOrText] = Field(default_factory=dict)
+    outputs: _ByName[str] = Field(default_factory=dict)
+    basis: _ByName[Any] = Field(default_factory=dict)
+
+    @field_validator("equations")
+    @classmethod
+    def _split(cls, texts: tuple[str, ...]) -> tuple[str, ...]:
+        if sum(map(len, texts)) > MAX_MODEL_LENGTH:
+            raise ValueError(f"they pass the limit of {MAX_MODEL_LENGTH:,} characters. Shorten them.")
+        if equations := tuple(equation for text in texts for equation in split_equations(text)):
+            return equations
+        raise ValueError("there is none. Give at least one, such as x' = -k*x.")
+
+    @field_validator("inputs", mode="before")
+    @classmethod
+    def _allow_short_forms(cls, given: Any) -> Any:
+        """inputs = ["u"], and u = "previous"."""
+        if isinstance(given, Mapping):
+            return {name: {"hold": x} if isinstance(x, str) else x for name, x in given.items()}
+        names = as_list(given)
+        return {name: {} for name in names} if all(isinstance(name, str) for name in names) else given

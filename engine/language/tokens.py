@@ -1,0 +1,118 @@
+"""The words of an equation. Every way to write a derivative becomes one name token with an order."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from data2ld.engine._errors import InputError
+from data2ld.engine._limits import MAX_DERIVATIVE, MAX_EQUATION_LENGTH
+from data2ld.engine._textfile import PLAIN_SIGNS, shorten
+
+_TYPOGRAPHY = PLAIN_SIGNS | str.maketrans(
+    dict.fromkeys("′’‘´`ʹʼ", "'")
+    | dict.fromkeys('″”“"ʺ', "''")
+    | dict.fromkeys("×·⋅∙∗•\u2062", "*")
+    | dict.fromkeys("÷∕⁄", "/")
+    | {"‴": "'''", "⁗": "''''", "∂": "d", "ˆ": "^", "√": " sqrt"}
+)
+_STYLED = re.compile("[\U0001d400-\U0001d7ffℎ\uff01-\uff5e]")  # a paper's italics; full-width forms
+_RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
+
+_NAME = r"[^\W\d][\w\u0300-\u036f]*+"
+_POWER = r"(?:(?:\^|\*\*)?[0-9]++)?"
+_OF = rf"(?:\(\s*{_NAME}\s*\)|\[\s*{_NAME}\s*\])"
+_TOKEN = re.compile(
+    rf"""\s*+(?:
+      (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)
+    | (?P<leibniz>d(?P<top>{_POWER})\s*(?P<of>{_NAME}|{_OF})(?:\(t\))?\s*/\s*d\s?t(?P<bottom>{_POWER})(?!\w))
+    | (?P<operator>d(?P<top2>{_POWER})\s*/\s*dt(?P<bottom2>{_POWER})\s*(?P<of2>\b{_NAME}|{_OF}))
+    | (?P<name>(?P<word>{_NAME})(?P<primes>(?:\s*')*+))
+    | (?P<sign>\*\*|[-+*/^(),=\[\]])
+    | (?P<other>\S)
+    )""",
+    re.VERBOSE,
+)
+
+
+class Token(NamedTuple):
+    kind: str  # "number", "name", "end", or the sign itself
+    text: str  # of a name, without its derivative
+    start: int
+    end: int
+    order: int = 0
+
+
+class Source(NamedTuple):
+    """One equation or expression, and its place in the model for messages."""
+
+    place: str
+    text: str
+    tokens: tuple[Token, ...] = ()
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.place} ({shorten(self.text)}): {problem}")
+
+
+def plain(text: str) -> str:
+    """`text` with the primes, signs and italics of a typeset formula as one types them."""
+    if not text.isascii():
+        text = _STYLED.sub(lambda m: unicodedata.normalize("NFKC", m[0]), text)
+        text = _RAISED.sub(lambda m: "^" + unicodedata.normalize("NFKC", m[0]), text)
+        text = unicodedata.normalize("NFC", text)
+    return text.translate(_TYPOGRAPHY).strip()
+
+
+def is_name(text: str) -> bool:
+    return re.fullmatch(_NAME, text) is not None
+
+
+def _derivative(match: re.Match[str], source: Source) -> tuple[str, int]:
+    groups = ("top", "bottom", "of") if match["leibniz"] else ("top2", "bottom2", "of2")
+    top, bottom, name = (part.strip("^*()[] \t") for part in match.group(*groups))
+    if (top or "1") != (bottom or "1") or top.startswith("0"):
+        raise source.error(f"the orders in {shorten(match[0])} disagree. Write dx/dt, d2x/dt2 or x''.")
+    return name, int(top[:3] or 1)
+
+
+def scan(text: str, place: str) -> Source:
+    if len(text) > MAX_EQUATION_LENGTH:
+        raise InputError(
+            f"{place} has {len(text):,} characters, past the limit of {MAX_EQUATION_LENGTH:,}. Shorten it."
+        )
+    source = Source(place, plain(text))
+    tokens = []
+    for match in _TOKEN.finditer(source.text):
+        kind = str(match.lastgroup)
+        word, order = match[kind], 0
+        if kind == "other":
+            fix = "A prime follows a state's name." if word == "'" else "Use + - * / ^ and round brackets."
+            raise source.error(f"{word!r} at character {match.end()} has no meaning here. {fix}")
+        span = match.span(kind)
+        if kind == "sign":
+            kind = "^" if word == "**" else word
+        elif kind == "name":
+            word, order = match["word"], match["primes"].count("'")
+        elif kind != "number":
+            kind, (word, order) = "name", _derivative(match, source)
+        if order > MAX_DERIVATIVE:
+            raise source.error(
+                f"a derivative of {word} is past the limit of order {MAX_DERIVATIVE}. Use more states."
+            )
+        tokens.append(Token(kind, word, *span, order))
+    tokens.append(Token("end", "", len(source.text), len(source.text)))
+    return Source(place, source.text, tuple(tokens))
+
+
+def split_equations(text: str) -> list[str]:
+    """Equations end at a semicolon or a line's end; a line with no = goes on from the one before."""
+    equations = []
+    for part in re.sub("#.*", "", text).split(";"):
+        groups: list[list[str]] = []
+        complete = False
+        for line in filter(None, map(str.strip, part.splitlines())):
+            if not groups or (complete and "=" in line):
+                groups.append([])
+            groups[-1].append(line)
+            complete = complete or "=" in line
+        equations += [" ".join(group) for group in groups]
+    return equations
