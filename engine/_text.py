@@ -1,0 +1,56 @@
+"""Numbers and labels as text: digits that follow an uncertainty, and columns that line up."""
+
+import math
+import unicodedata
+from collections.abc import Sequence
+
+
+def rounded(value: float, error: float, *, digits: int, otherwise: int) -> str:
+    """`value`, to the decimal place at which `error` has `digits` significant digits.
+
+    With no usable error it gets `otherwise` significant digits. NaN is a dash.
+    """
+    if not math.isfinite(value):
+        return "-" if math.isnan(value) else str(value)
+    if not 0 < error < math.inf:
+        return f"{value + 0.0:.{otherwise}g}"
+    size = exponent(max(abs(value), error), 12)
+    last = max(exponent(error, digits) - digits + 1, size - 11)
+    value = round(value, -last) + 0.0
+    if (size >= -4 and last <= 0) or 0 <= size < 6:
+        return f"{value:.{max(-last, 0)}f}"
+    if value == 0:
+        return f"0e{last}"
+    mantissa, power = f"{value:.{max(exponent(abs(value), 13) - last, 0)}e}".split("e")
+    return f"{mantissa}e{int(power)}"
+
+
+def exponent(value: float, digits: int) -> int:
+    """The power of ten of a positive number once it is rounded to `digits` significant digits."""
+    return int(f"{value:.{digits - 1}e}".split("e")[1])
+
+
+def printable(label: str) -> str:
+    """`label` on one line, with the codes that a terminal would obey spelled out."""
+    if label.isprintable():
+        return label
+    return "".join(c if c.isprintable() else " " if c.isspace() else ascii(c)[1:-1] for c in label)
+
+
+def columns(text: str) -> int:
+    """How many columns of a terminal `text` fills."""
+    return sum(
+        0 if unicodedata.combining(c) else 2 if unicodedata.east_asian_width(c) in "WF" else 1 for c in text
+    )
+
+
+def align(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lines of a table whose first column is set to the left and the rest to the right."""
+    rows = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(columns, column)) for column in zip(*rows, strict=True)]
+    lines = []
+    for row in rows:
+        gaps = [" " * (width - columns(cell)) for width, cell in zip(widths, row, strict=True)]
+        rest = "".join(f"  {gap}{cell}" for gap, cell in zip(gaps[1:], row[1:], strict=True))
+        lines.append(f"{row[0]}{gaps[0]}{rest}".rstrip())
+    return lines
