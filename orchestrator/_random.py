@@ -1,0 +1,55 @@
+"""Random numbers that depend on labels alone.
+
+Philox is a counter-based generator: its key is a hash of the campaign's seed and of the *values* that
+label a cell, and replicate r reads the words from r × stride on. Any subset of replicates, in any order
+and any batch, therefore gets the same numbers, without a generator for each. Every draw takes a fixed
+number of words, so there is no rejection sampling. NumPy guarantees the raw stream across its versions.
+"""
+
+import hashlib
+import json
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+_WORDS_PER_COUNT = 4
+
+
+def words(labels: object, replicates: NDArray[np.int64], width: int) -> NDArray[np.uint64]:
+    """(replicates, width) random 64-bit words. `labels` is anything that JSON can hold."""
+    digest = hashlib.blake2b(json.dumps(labels, sort_keys=True).encode(), digest_size=16).digest()
+    key, counts = int.from_bytes(digest, "little"), -(-width // _WORDS_PER_COUNT)
+    stride = counts * _WORDS_PER_COUNT
+    runs = [
+        np.random.Philox(key=key, counter=int(run[0]) * counts).random_raw((len(run), stride))
+        for run in np.split(replicates, np.flatnonzero(np.diff(replicates) != 1) + 1)
+    ]
+    return (runs[0] if len(runs) == 1 else np.concatenate(runs))[:, :width]
+
+
+def uniform(labels: object, replicates: NDArray[np.int64], width: int) -> NDArray[np.float64]:
+    """(k + 1/2) / 2^52 for random k: symmetric about 1/2, and never 0 or 1."""
+    bits = words(labels, replicates, width) >> np.uint64(12)
+    bits |= np.float64(1).view(np.uint64)  # as the mantissa of a number in [1, 2)
+    draws = bits.view(np.float64)
+    draws -= 1 - 2.0**-53
+    return draws
+
+
+def gaussian(labels: object, replicates: NDArray[np.int64], width: int) -> NDArray[np.float64]:
+    draws = uniform(labels, replicates, width)
+    special.ndtri(draws, out=draws)
+    return draws
+
+
+def student(labels: object, replicates: NDArray[np.int64], width: int, df: float) -> NDArray[np.float64]:
+    """Student's t, scaled to unit variance.
+
+    A spherical bivariate t has the radius sqrt(df (U^(-2/df) - 1)) and a uniform angle, and each of its
+    coordinates is t: a hundred times cheaper than the inverse CDF. SciPy's functions stand in for NumPy's,
+    whose last bit depends on the processor's vector instructions.
+    """
+    draws = uniform(labels, replicates, 2 * width)
+    radius = np.sqrt((df - 2) * special.expm1(special.xlogy(-2 / df, draws[:, :width])))
+    return np.asarray(radius * special.cosdg(360 * draws[:, width:]))
