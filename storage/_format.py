@@ -1,0 +1,121 @@
+"""The bytes of a Zarr v3 store: metadata documents and chunks.
+
+Zarr's own writer never calls fsync, and changes a hierarchy one document at a time. A store must survive
+a crash at any moment, so this package encodes the few kinds of array that it needs and decides itself
+when each file lands. Everything written is plain Zarr v3, and users read it with Zarr.
+"""
+
+import itertools
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+from numcodecs import VLenUTF8, Zstd
+
+ROOT = "zarr.json"
+_ZSTD = {"level": 1, "checksum": True}
+
+
+@dataclass(frozen=True)
+class Array:
+    """The description of one Zarr array."""
+
+    path: str
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: str
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    key_encoding: str = "default"  # chunks are named "c.0.1", or with "v2", "0.1"
+
+    @classmethod
+    def holding(
+        cls,
+        path: str,
+        dims: tuple[str, ...],
+        content: np.ndarray,
+        attributes: Mapping[str, Any] | None = None,
+        key_encoding: str = "default",
+    ) -> Self:
+        """An array that holds `content` in one chunk."""
+        dtype = "string" if content.dtype.kind in "OUT" else content.dtype.name
+        chunks = tuple(max(size, 1) for size in content.shape)
+        return cls(path, dims, content.shape, chunks, dtype, attributes or {}, key_encoding)
+
+    @property
+    def fill(self) -> Any:
+        """What stands where nothing was written."""
+        if self.dtype == "string":
+            return ""
+        return np.nan if self.dtype.startswith("float") else np.zeros((), self.dtype).item()
+
+    def metadata(self) -> dict[str, Any]:
+        encoder: dict[str, Any] = {"name": "bytes", "configuration": {"endian": "little"}}
+        if self.dtype == "string":
+            encoder = {"name": "vlen-utf8", "configuration": {}}
+        return {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self.shape,
+            "dimension_names": self.dims,
+            "data_type": self.dtype,
+            "fill_value": "NaN" if self.fill is np.nan else self.fill,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunks}},
+            "chunk_key_encoding": {"name": self.key_encoding, "configuration": {"separator": "."}},
+            "codecs": [encoder, {"name": "zstd", "configuration": _ZSTD}],
+            "attributes": dict(self.attributes),
+        }
+
+    def key(self, position: tuple[int, ...]) -> str:
+        """The key of a chunk; axes that `position` leaves out are at 0."""
+        parts = [*map(str, position), *["0"] * (len(self.shape) - len(position))]
+        name = ".".join(["c", *parts] if self.key_encoding == "default" else parts)
+        return f"{self.path}/{name}"
+
+    def blank(self) -> np.ndarray:
+        """A chunk that holds nothing."""
+        return np.full(self.chunks, self.fill, dtype=object if self.dtype == "string" else self.dtype)
+
+    def encode(self, chunk: np.ndarray) -> bytes:
+        if self.dtype == "string":
+            raw = VLenUTF8().encode(chunk.ravel())
+        else:
+            raw = np.ascontiguousarray(chunk, dtype=np.dtype(self.dtype).newbyteorder("<")).ravel()
+        return bytes(Zstd(**_ZSTD).encode(raw))
+
+    def decode(self, data: bytes) -> np.ndarray:
+        """A chunk from its bytes. ValueError if they are cut short or fail their checksum."""
+        try:
+            raw = Zstd().decode(data)
+        except (RuntimeError, MemoryError, OverflowError) as error:
+            raise ValueError(str(error)) from error
+        if self.dtype == "string":
+            return np.asarray(VLenUTF8().decode(raw)).reshape(self.chunks)
+        return np.frombuffer(raw, np.dtype(self.dtype).newbyteorder("<")).reshape(self.chunks)
+
+    def split(self, content: np.ndarray) -> Iterator[tuple[str, bytes]]:
+        """The key and bytes of each chunk of the whole array."""
+        counts = [-(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True)]
+        for position in itertools.product(*map(range, counts)):
+            part = content[
+                (*(slice(i * n, (i + 1) * n) for i, n in zip(position, self.chunks, strict=True)), ...)
+            ]
+            chunk = self.blank()
+            chunk[(*map(slice, part.shape), ...)] = part
+            yield self.key(position), self.encode(chunk)
+
+
+def group(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": dict(attributes)}
+
+
+def root_document(attributes: Mapping[str, Any], nodes: Mapping[str, Any]) -> bytes:
+    """The root group, with a copy of every node's metadata: the only document that xarray reads."""
+    consolidated = {"kind": "inline", "must_understand": False, "metadata": dict(sorted(nodes.items()))}
+    return to_json({**group(attributes), "consolidated_metadata": consolidated})
+
+
+def to_json(document: Any) -> bytes:
+    return json.dumps(document, default=lambda value: value.tolist()).encode()

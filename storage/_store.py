@@ -1,0 +1,165 @@
+"""Reading a store block by block, and checking that it is whole."""
+
+import hashlib
+import json
+import os
+import shlex
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from data2ld.storage._errors import StoreError, StoreFaultError
+from data2ld.storage._files import SPARE_ATTRIBUTES, Files, Location, files_at
+from data2ld.storage._format import ROOT
+from data2ld.storage._layout import MESSAGE, OK, PENDING, STATUS_NAMES, Block, Label, Layout
+
+FORMAT_VERSION = 1
+
+Records = dict[str, np.ndarray]  # array name -> one row for each fit
+
+
+class Failure(NamedTuple):
+    """A fit that ran and is not ok."""
+
+    labels: dict[str, Label]  # method, sigma, N and any swept parameter
+    replicate: int
+    status: str
+    message: str
+
+
+class DamageError(StoreFaultError):
+    """A file of the store is cut short, altered or lost."""
+
+    key = ""
+
+
+class Store:
+    """A store as it was described when it was opened. Reading needs no lock."""
+
+    def __init__(self, store: Location | Files) -> None:
+        self.files: Files = files_at(store) if isinstance(store, str | os.PathLike) else store
+        root = _parse(self.files.get(ROOT))
+        self.attributes: dict[str, Any] = root.get("attributes") or _parse(self.files.get(SPARE_ATTRIBUTES))
+        self.nodes: dict[str, Any] = (root.get("consolidated_metadata") or {}).get("metadata", {})
+        name = self.files.name
+        if not {"format_version", "campaign"} <= self.attributes.keys():
+            problem = (
+                f"There is no store at {name}" if is_vacant(self.files) else f"{name} is not a data2ld store"
+            )
+            raise StoreError(
+                f"{problem}. Check the name, or make one with: data2ld submit CAMPAIGN --store STORE"
+            )
+        if (version := self.attributes["format_version"]) != FORMAT_VERSION:
+            raise StoreError(
+                f"{name} has format version {version!r}, and this data2ld reads {FORMAT_VERSION}. "
+                "Upgrade data2ld."
+            )
+        try:
+            self.layout = Layout.from_dict(self.attributes["layout"])
+        except (KeyError, TypeError, ValueError) as error:
+            raise StoreError(f"{name} is a copy or an excerpt of a store. Give the original.") from error
+        # xarray's to_zarr copies the attributes, but lays the chunks out in its own way.
+        stored = self.nodes.get("status", {}).get("chunk_key_encoding")
+        if stored not in (None, self.layout.fit_arrays["status"].metadata()["chunk_key_encoding"]):
+            raise StoreError(f"{name} was rewritten by another program. Give the original store.")
+
+    def status(self, block: Block) -> np.ndarray:
+        status = self._chunk("status", block)
+        return np.zeros(len(self.layout.span(block)), np.uint8) if status is None else status
+
+    def read(self, block: Block, names: Iterable[str] | None = None) -> Records:
+        """The fits of a block, blank where they are pending, in arrays that the caller may change."""
+        status = self.status(block)  # first: a writer saves it last
+        done = status != PENDING
+        records = {"status": status.copy()}
+        for name in self.layout.fit_arrays if names is None else names:
+            if name == "status":
+                continue
+            needed = (status > OK).any() if name == MESSAGE else done.any()
+            values = (
+                self._chunk(name, block)
+                if needed
+                else self._rows(self.layout.fit_arrays[name].blank(), block)
+            )
+            if values is None:
+                raise self.damage(self.layout.key(name, block))
+            if needed:
+                values = values.copy()
+                values[status <= OK if name == MESSAGE else ~done] = self.layout.fit_arrays[name].fill
+            records[name] = values
+        return records
+
+    def statuses(self) -> Iterator[tuple[Block, np.ndarray]]:
+        """The status of every fit, for each block that has begun."""
+        present = {f"status/{name}" for name in self.files.names("status")}
+        for block in self.layout.blocks():
+            if self.layout.key("status", block) in present:
+                yield block, self.status(block)
+
+    def failures(self) -> Iterator[Failure]:
+        """Every fit that ran and is not ok, in the order of the store, read as it is asked for."""
+        for block, status in self.statuses():
+            if (status > OK).any():
+                records = self.read(block, [MESSAGE])
+                labels, start = self.layout.labels(block.cell), self.layout.span(block).start
+                for row in np.flatnonzero(records["status"] > OK).tolist():
+                    yield Failure(
+                        labels, start + row, STATUS_NAMES[records["status"][row]], records[MESSAGE][row]
+                    )
+
+    def verify(self) -> None:
+        """Raise DamageError unless every fit marked done can be read and passes its checksum."""
+        self.require_metadata()
+        for block, _ in self.statuses():
+            self.read(block)
+
+    def require_metadata(self) -> None:
+        if "status" not in self.nodes:
+            raise self.damage(ROOT)
+
+    def fingerprint(self) -> str:
+        """A digest that changes whenever a fit finishes or is run again, or the campaign grows."""
+        digest = hashlib.sha256(json.dumps(self.attributes, sort_keys=True).encode())
+        for block, status in self.statuses():
+            if status.any():
+                digest.update(repr(tuple(block)).encode() + status.tobytes())
+        return digest.hexdigest()[:32]
+
+    def damage(self, key: str) -> DamageError:
+        name = self.files.name
+        error = DamageError(
+            f"{name} is damaged: {key} is truncated, corrupt or missing.\n"
+            f"To compute again what it held, run: data2ld resume {shlex.quote(name)}"
+        )
+        error.key = key
+        return error
+
+    def _chunk(self, name: str, block: Block) -> np.ndarray | None:
+        key = self.layout.key(name, block)
+        data = self.files.get(key)
+        try:
+            return None if data is None else self._rows(self.layout.fit_arrays[name].decode(data), block)
+        except ValueError as error:
+            raise self.damage(key) from error
+
+    def _rows(self, chunk: np.ndarray, block: Block) -> np.ndarray:
+        rows: np.ndarray = chunk[(0,) * len(block.cell)][: len(self.layout.span(block))]
+        return rows
+
+
+def is_vacant(files: Files) -> bool:
+    """Whether nothing is there but, at most, the lock of a writer that died before it made the store."""
+    names = files.names()
+    if names != ["status"]:
+        return not names
+    ours = ("writer.", SPARE_ATTRIBUTES.removeprefix("status/") + ".")
+    return all(name.startswith(ours) for name in files.names("status"))
+
+
+def _parse(data: bytes | None) -> dict[str, Any]:
+    try:
+        document = json.loads(data or b"")
+    except ValueError:
+        return {}
+    return document if isinstance(document, dict) else {}

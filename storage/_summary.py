@@ -1,0 +1,72 @@
+"""Saving the summary group.
+
+A summary in a store always covers exactly that store's fits: it is saved only if they have not changed
+since it was computed, and the writer drops it before it changes any. Plain xarray never meets a stale one.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+from data2ld.storage._errors import StoreError, StoreFaultError
+from data2ld.storage._files import Location
+from data2ld.storage._format import ROOT, Array, group, root_document, to_json
+from data2ld.storage._lock import locked
+from data2ld.storage._store import Store
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def write_summary(store: Location, summary: "xr.Dataset", fingerprint: str) -> bool:
+    """Save the summary of the fits that had this `Store.fingerprint()` before they were read.
+
+    Returns False, and saves nothing, if they have changed since, if another process is writing, or if
+    the store is read-only.
+    """
+    try:
+        with locked(store, patient=False) as files:
+            current = Store(files)
+            current.require_metadata()
+            if current.fingerprint() != fingerprint:
+                return False
+            _save(current, summary)
+    except StoreFaultError:
+        raise
+    except StoreError:
+        return False
+    return True
+
+
+def summary_nodes(store: Store) -> dict[str, Any]:
+    return {path: node for path, node in store.nodes.items() if path.partition("/")[0] == "summary"}
+
+
+def drop_summary(store: Store) -> None:
+    if dropped := summary_nodes(store):
+        nodes = {path: node for path, node in store.nodes.items() if path not in dropped}
+        store.files.put({ROOT: root_document(store.attributes, nodes)})
+        store.nodes = nodes
+        _delete_files(store)
+
+
+def _delete_files(store: Store) -> None:
+    files = store.files
+    files.delete([f"summary/{ROOT}"])
+    for name in files.names("summary"):
+        files.delete([f"summary/{name}/{file}" for file in files.names(f"summary/{name}")])
+    files.delete([f"summary/{ROOT}"])  # this time the emptied folder goes with it
+
+
+def _save(store: Store, summary: "xr.Dataset") -> None:
+    drop_summary(store)
+    attributes = dict(summary.attrs)
+    if extra := [str(name) for name in summary.coords if name not in summary.dims]:
+        attributes["coordinates"] = " ".join(extra)
+    nodes = {"summary": group(attributes)}
+    items: dict[str, bytes] = {}
+    for name, variable in summary.variables.items():
+        content = variable.to_numpy()
+        array = Array.holding(f"summary/{name}", tuple(map(str, variable.dims)), content, variable.attrs)
+        nodes[array.path] = array.metadata()
+        items.update(array.split(content))
+    store.files.put(items | {f"{path}/{ROOT}": to_json(node) for path, node in nodes.items()})
+    store.files.put({ROOT: root_document(store.attributes, store.nodes | nodes)})
