@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
+from data2ld.engine._errors import InputError
+from data2ld.engine.data.dates import SECONDS_IN, BadTime, Moments, moments_of, read_moments
 from numpy.typing import ArrayLike, NDArray
 
 
@@ -32,10 +34,36 @@ class TimeAxis:
     name: str = "t"
     origin: str | None = None
     unit: str | None = None
+    date_order: str | None = None  # of the data's dates, if they showed or needed one
+    day_starts: float = 0.0  # in seconds: a clock time before this is on the next day
 
     def to_numbers(self, times: ArrayLike) -> NDArray[np.float64]:
-        """`times` on the axis of the fit."""
-        return np.atleast_1d(np.asarray(times, dtype=np.float64))
+        """`times` on the axis of the fit. Numbers are on it already."""
+        cells = np.atleast_1d(np.asarray(times))
+        if cells.dtype.kind not in "Mm":
+            try:
+                return cells.astype(np.float64)
+            except (TypeError, ValueError):
+                pass
+        try:
+            return self.place(moments_of(cells.ravel(), self.date_order)).reshape(cells.shape)
+        except BadTime as error:
+            raise InputError(
+                f"times: {error.problem if self.origin else 'give numbers, as the data do.'}"
+            ) from None
+
+    def place(self, moments: Moments) -> NDArray[np.float64]:
+        if self.origin is None or self.unit is None:
+            raise InputError("times: give numbers, as the data do.")
+        origin, values = read_moments([self.origin]), moments.values
+        if np.isnat(values).any():
+            raise InputError("times: one of them is missing. Remove it.")
+        if values.dtype.kind != origin.values.dtype.kind or moments.zoned > origin.zoned:
+            raise InputError(f"times: write them as the origin of the time axis is written, {self.origin}.")
+        if self.day_starts:
+            values = values + np.timedelta64(1, "D") * (values / np.timedelta64(1, "s") < self.day_starts)
+        tick = np.timedelta64(round(SECONDS_IN[self.unit] * 1000), "ms")
+        return np.asarray((values - origin.values[0]) / tick, dtype=np.float64)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,168 @@
+"""The time column as numbers, with the origin and unit that made them so."""
+
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+from data2ld.engine._errors import InputError
+from data2ld.engine.data.dates import SECONDS_IN, BadTime, Moments, is_clock, is_date, read_moments
+from data2ld.engine.data.numbers import is_number, read_numbers
+from data2ld.engine.data.observations import TimeAxis
+from data2ld.engine.data.options import Options
+from data2ld.engine.data.table import MISSING, Column, Table, as_text
+from numpy.typing import NDArray
+
+_SECOND, _DAY = np.timedelta64(1, "s"), 86400.0
+_PACKED = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+
+
+def kind_of_time(column: Column) -> str | None:
+    """What most of the first cells are: "date", "clock", or None for anything else."""
+    kind = column.cells.dtype.kind
+    if kind not in "TO":
+        return {"M": "date", "m": "clock"}.get(kind)
+    sample = column.sample(20)
+    for name, test in (("date", is_date), ("clock", is_clock)):
+        if 2 * sum(test(text) and not is_number(text) for text in sample) > len(sample):
+            return name
+    return None
+
+
+def _read(table: Table, column: Column, options: Options) -> Moments:
+    """With NaT for the missing."""
+    if column.cells.dtype.kind in "Mm":
+        return Moments(column.cells)
+    texts = column.texts()
+    missing = MISSING | {as_text(marker).lower() for marker in options.missing}
+    present = [index for index, text in enumerate(texts) if text.lower() not in missing]
+    if not present:
+        raise table.error(f"column {column.title} holds no time. Name the time column with --time.")
+    try:
+        moments = read_moments([texts[index] for index in present], options.date_order)
+    except BadTime as error:
+        raise table.cell_error(column, present[error.index], error.problem) from None
+    values = np.full(len(texts), "NaT", moments.values.dtype)
+    values[present] = moments.values
+    return moments._replace(values=values)
+
+
+def _unpack_dates(numbers: NDArray[np.float64]) -> Moments | None:
+    """Dates written as 20240131, if every number is one. Taken as numbers they would leap at each month."""
+    first = next((x for x in numbers[:100] if x == x), 0.0)
+    digits = f"{first:.0f}"
+    if len(digits) not in _PACKED or digits[:2] not in ("19", "20"):
+        return None
+    values = np.full(len(numbers), "NaT", "datetime64[us]")
+    try:
+        for index in np.flatnonzero(~np.isnan(numbers)):
+            if len(text := as_text(numbers[index])) != len(digits):
+                return None
+            values[index] = datetime.strptime(text, _PACKED[len(digits)])
+    except ValueError:
+        return None
+    return Moments(values)
+
+
+def _told_origin(options: Options, moments: Moments) -> Any:
+    try:
+        origin = read_moments([as_text(options.time_origin)], moments.order or options.date_order)
+    except BadTime as error:
+        raise InputError(f"--time-origin: {error.problem}") from None
+    if origin.values.dtype.kind != moments.values.dtype.kind:
+        like = "date, such as 2024-01-31" if moments.values.dtype.kind == "M" else "clock time, such as 09:00"
+        raise InputError(f"--time-origin: give a {like}, as the data do.")
+    if origin.zoned != moments.zoned:
+        fix = "Add one, as in 2024-01-31T09:00+01:00" if moments.zoned else "Leave it out"
+        raise InputError(f"--time-origin and the data differ in having a time zone. {fix}.")
+    return origin.values[0]
+
+
+def _unwind(seconds: NDArray[np.float64]) -> NDArray[np.int64] | None:
+    """The day of each clock time, if in the file's order they pass midnight without a change of pace."""
+    steps = np.diff(seconds)
+    back = steps < 0
+    if not back.any() or back.all() or (steps[back] + _DAY).max() > min(3 * steps.max(), _DAY / 2):
+        return None
+    return np.concatenate([[0], np.cumsum(back)])
+
+
+def _pass_midnight(
+    table: Table, column: Column, clocks: NDArray[Any], origin: Any, in_one_run: bool
+) -> tuple[NDArray[Any], float]:
+    """Clock times counted on past 24:00 where they cross midnight, and the time at which their day starts."""
+    seconds = clocks / _SECOND
+    if len(seconds) < 2 or seconds.min() < 0 or seconds.max() >= _DAY or (np.diff(seconds) >= 0).all():
+        return clocks, 0.0
+    days, start = _unwind(seconds) if in_one_run else None, seconds[0]
+    if days is None:
+        ordered = np.sort(seconds)
+        gap = np.diff(ordered).argmax()
+        before, after = ordered[gap : gap + 2]
+        if after - before <= _DAY / 2:
+            return clocks, 0.0
+        if origin is None:
+            raise table.error(
+                f"the clock times in column {column.title} may or may not pass midnight. "
+                "Give the time of the first with --time-origin, or add dates."
+            )
+        start = (before + after) / 2
+        if origin / _SECOND < start:
+            return clocks, 0.0
+        days = (seconds < start).astype(np.int64)
+    table.warnings.append(f"The clock times in column {column.title} were taken to run on past midnight.")
+    return clocks + days * np.timedelta64(1, "D"), float(start)
+
+
+def _unit(values: NDArray[Any]) -> str:
+    """Days for whole dates; else the largest unit, up to days, of which the data span three."""
+    if values.dtype.kind == "M" and (values == values.astype("datetime64[D]")).all():
+        return "days"
+    span = (values.max() - values.min()) / _SECOND
+    return next((unit for unit in ("days", "hours", "minutes") if span >= 3 * SECONDS_IN[unit]), "seconds")
+
+
+def _spell(origin: Any, zoned: bool) -> str:
+    if origin.dtype.kind == "m":
+        return as_text(timedelta(seconds=origin / _SECOND)).removesuffix(".000000")
+    text = np.datetime_as_string(origin, unit="us").removesuffix(".000000")
+    return str(text + "+00:00" if zoned else text.removesuffix("T00:00:00"))
+
+
+def read_times(
+    table: Table, column: Column, clock: Column | None, options: Options, in_one_run: bool
+) -> tuple[NDArray[np.float64], TimeAxis]:
+    """The time of each row, or NaN. `clock` is a column of clock times beside a column of dates."""
+    name = column.name or "t"
+    if kind_of_time(column):
+        moments = _read(table, column, options)
+    else:
+        # A marker such as -999 or 0 is meant for the measurements.
+        words = tuple(marker for marker in options.missing if not is_number(as_text(marker)))
+        numbers = read_numbers(table, column, options.model_copy(update={"missing": words}))
+        if (unpacked := _unpack_dates(numbers)) is None:
+            if options.time_unit or options.time_origin:
+                raise table.error(
+                    f"column {column.title} holds numbers, which are used as they are. "
+                    "Leave out --time-unit and --time-origin."
+                )
+            return numbers, TimeAxis(name)
+        moments = unpacked
+    values = moments.values
+    if np.datetime_data(values.dtype)[0] in ("Y", "M"):
+        values = values.astype(f"{values.dtype.kind}8[s]")
+    if clock is not None:
+        values = values.astype("datetime64[D]") + _read(table, clock, options).values
+    present = ~np.isnat(values)
+    if not present.any():
+        raise table.error(f"column {column.title} holds no time. Name the time column with --time.")
+    values, day_starts = values[present], 0.0
+    origin = _told_origin(options, moments) if options.time_origin else None
+    if column.cells.dtype.kind == "m":  # durations, which have a zero of their own
+        origin = 0 * _SECOND if origin is None else origin
+    elif values.dtype.kind == "m":
+        values, day_starts = _pass_midnight(table, column, values, origin, in_one_run)
+    start = _spell(values.min() if origin is None else origin, moments.zoned)
+    axis = TimeAxis(name, start, options.time_unit or _unit(values), moments.order, day_starts)
+    times = np.full(len(present), np.nan)
+    times[present] = axis.place(Moments(values))
+    return times, axis

@@ -1,0 +1,166 @@
+"""Dates, date-times and clock times in text. One reading must fit every cell; no cell is guessed alone."""
+
+import re
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+from data2ld.engine._textfile import shorten
+from data2ld.engine.data.table import as_text
+from numpy.typing import NDArray
+
+SECONDS_IN = {
+    "milliseconds": 0.001,
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3600.0,
+    "days": 86400.0,
+    "weeks": 7 * 86400.0,
+    "years": 365.25 * 86400.0,
+}
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"(?:{'|'.join(_MONTHS)})(?:uary|ruary|ch|il|e|y|ust|t|tember|ober|ember)?\.?"
+_CLOCK = (
+    r"(?P<hour>\d{1,6}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d))?(?P<fraction>[.,]\d{1,12})?"
+    r"\s?(?:(?P<half>[ap])\.?m\.?)?\s?(?P<zone>z|utc|gmt|[+-][01]\d(?::?[0-5]\d)?)?"
+)
+_DATE = rf"""(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\s)?
+    (?P<date> \d{{1,4}}(?P<mark>[-/.])\s?\d\d?(?P=mark)\s?\d{{1,4}}
+            | (?:\d\d?(?:st|nd|rd|th|\.)?[-/\s]?)?{_MONTH}[-/\s]?\d{{4}}
+            | (?:\d\d?|\d{{4}})[-/\s]?{_MONTH}[-/\s]?\d\d
+            | {_MONTH}[-/\s]\d\d?(?:st|nd|rd|th)?,?[-/\s]\d{{4}}
+            | \d{{4}}[-/]\d\d | \d\d?/\d{{4}} )"""
+_CLOCK_ONLY = re.compile(rf"(?P<sign>-)?{_CLOCK}", re.IGNORECASE)
+_MOMENT = re.compile(rf"{_DATE}(?:(?:t|,?\s+|_){_CLOCK})?", re.IGNORECASE | re.VERBOSE)
+_ISO = re.compile(
+    r"\d{4}-\d\d-\d\d(?:[T ]\d\d(?::\d\d:\d\d(?:\.\d+)?|:\d\d)?)?(?:Z|(?<=:\d\d)[+-]\d\d:\d\d)?"
+)
+_EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
+
+
+class BadTime(Exception):
+    """The cell at `index` cannot be read."""
+
+    def __init__(self, index: int, problem: str) -> None:
+        self.index, self.problem = index, problem
+
+
+class Moments(NamedTuple):
+    values: NDArray[Any]  # datetime64; timedelta64 for clock times
+    zoned: bool = False  # the text named time zones, and the values are in UTC
+    order: str | None = None  # of day, month and year, where the text needed one
+
+
+def is_clock(text: str) -> bool:
+    return _CLOCK_ONLY.fullmatch(text) is not None
+
+
+def is_date(text: str) -> bool:
+    return _MOMENT.fullmatch(text) is not None
+
+
+def _time_of_day(match: re.Match[str], index: int) -> int:
+    """In microseconds, less the zone's offset."""
+    if match["hour"] is None:
+        return 0
+    hour, minute, second = int(match["hour"]), int(match["minute"]), int(match["second"] or 0)
+    if match["fraction"] and not match["second"]:  # a stopwatch's 12:34.5
+        hour, minute, second = 0, hour, minute
+    if hour > (12 if match["half"] else 24 if match.re is _MOMENT else hour):
+        raise BadTime(index, f"{shorten(match[0])!r} has no such hour. Correct it.")
+    if match["half"]:
+        hour = hour % 12 + 12 * (match["half"].lower() == "p")
+    if (zone := (match["zone"] or "z").replace(":", ""))[0] in "+-":
+        minute -= int(zone[0] + "1") * (60 * int(zone[1:3]) + int(zone[3:] or 0))
+    fraction = float("0." + match["fraction"][1:]) if match["fraction"] else 0
+    return ((hour * 60 + minute) * 60 + second) * 10**6 + round(fraction * 1e6)
+
+
+def _day(text: str, order: str) -> int | None:
+    """Microseconds from 1970 to the date, if there is one with this order of its numbers."""
+    fields = re.findall(r"\d+", text)
+    if name := re.search("|".join(_MONTHS), text.lower()):
+        month = str(_MONTHS.index(name[0]) + 1)
+        year, day = sorted([*fields[::-1], "1"][:2], key=len, reverse=True)
+        if order == "ymd" and len(year) == 2:
+            year, day = day, year
+    elif len(fields) == 2:
+        (year, month), day = sorted(fields, key=len, reverse=True), "1"
+    else:
+        by_letter = dict(zip("ymd" if len(fields[0]) == 4 else order, fields, strict=True))
+        year, month, day = (by_letter[letter] for letter in "ymd")
+    century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
+    try:
+        moment = datetime(century + int(year), int(month), int(day))
+    except ValueError:
+        return None
+    return (moment - _EPOCH) // _MICROSECOND if len(year) in (2, 4) else None
+
+
+def _days(dates: list[str], told: str | None) -> tuple[list[int], str | None]:
+    """Each date under the one order of day and month that fits them all, and that order."""
+    distinct = list(dict.fromkeys(dates))
+    orders = [told] if told else ["dmy", "mdy", "ymd"]
+    readings = {order: [_day(text, order) for text in distinct] for order in orders}
+    possible = [order for order in orders if None not in readings[order]]
+    if len(possible) > 1 and not re.fullmatch(r"\d\d-\d\d-\d\d", distinct[0]):
+        possible = [order for order in possible if order != "ymd"]  # a short year leads only with hyphens
+    if not possible:
+        best = min(orders, key=lambda order: readings[order].count(None))
+        text = distinct[readings[best].index(None)]
+        cause = f"in the order {best}" if any(_day(text, o) is not None for o in ("dmy", "mdy")) else "at all"
+        raise BadTime(dates.index(text), f"{text!r} is not a date {cause}. Correct it.")
+    for text, *days in zip(distinct, *(readings[order] for order in possible), strict=True):
+        if len(set(days)) > 1:
+            raise BadTime(
+                dates.index(text),
+                f"nothing shows the order of day and month in {text!r}. "
+                f"Give {' or '.join(f'--date-order {order}' for order in possible)}.",
+            )
+    day_of = dict(zip(distinct, readings[possible[0]], strict=True))
+    return [day_of[text] or 0 for text in dates], possible[0] if len(possible) == 1 else None
+
+
+def _read_iso(texts: Sequence[str]) -> Moments | None:
+    """The fast path."""
+    if not all(map(_ISO.fullmatch, texts)):
+        return None
+    try:
+        zoned = datetime.fromisoformat(texts[0]).tzinfo is not None
+        epoch = _EPOCH.replace(tzinfo=UTC) if zoned else _EPOCH
+        ticks = [(datetime.fromisoformat(text) - epoch) // _MICROSECOND for text in texts]
+    except (ValueError, TypeError):
+        return None
+    return Moments(np.array(ticks, "datetime64[us]"), zoned)
+
+
+def read_moments(texts: Sequence[str], order: str | None = None) -> Moments:
+    """`texts`, of which there is at least one, all as dates or all as clock times."""
+    if moments := _read_iso(texts):
+        return moments
+    clocks = is_clock(texts[0])
+    dates, ticks, zoned = [], [], None
+    for index, text in enumerate(texts):
+        match = (_CLOCK_ONLY if clocks else _MOMENT).fullmatch(text)
+        if match is None or (clocks and match["zone"]):
+            like = "a clock time such as 14:30:00" if clocks else "a date such as 2024-01-31 14:30"
+            raise BadTime(index, f"{shorten(text)!r} is not {like}. Correct it, or remove the row.")
+        if zoned not in (None, zoned := match["zone"] is not None):
+            raise BadTime(
+                index, f"{text!r} differs from those above in having a time zone. Give all or none one."
+            )
+        ticks.append(_time_of_day(match, index) * (-1 if clocks and match["sign"] else 1))
+        if not clocks:
+            dates.append(match["date"])
+    if clocks:
+        return Moments(np.array(ticks, "timedelta64[us]"))
+    days, order = _days(dates, order)
+    return Moments(np.array(days, "datetime64[us]") + np.array(ticks, "timedelta64[us]"), bool(zoned), order)
+
+
+def moments_of(cells: NDArray[Any], order: str | None = None) -> Moments:
+    """Dates or clock times of any type, with none missing."""
+    if cells.dtype.kind in "Mm":
+        return Moments(cells)
+    return read_moments([as_text(cell) for cell in cells.tolist()], order)

@@ -1,0 +1,262 @@
+"""Find the table among the rows of a file or sheet: titles, header, units, data and footnotes."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from data2ld.engine._errors import InputError
+from data2ld.engine._limits import MAX_CELLS, MAX_COLUMNS
+from data2ld.engine._textfile import shorten
+from data2ld.engine.data.dates import is_clock, is_date
+from data2ld.engine.data.names import is_time_unit, means, suggests_time
+from data2ld.engine.data.numbers import is_number
+from data2ld.engine.data.table import MISSING, TEXT, Column, Table, as_text
+
+Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells, of which one at least is not empty
+HEAD = 1000  # rows in which the data must begin
+_ENOUGH = 30  # rows of numbers that show the shape of the data
+
+
+def is_value(text: str) -> bool:
+    return len(text) < 400 and (is_number(text) or is_date(text) or is_clock(text))
+
+
+class _Line(NamedTuple):
+    number: int
+    cells: list[str]  # without the empty ones at the end
+    values: list[int]  # the cells that hold a number or a time
+    words: list[int]  # those that hold other text
+
+    @classmethod
+    def of(cls, row: Row) -> "_Line":
+        cells = [as_text(cell) for cell in row[1]]
+        while cells and not cells[-1]:
+            cells.pop()
+        filled = {index: is_value(text) for index, text in enumerate(cells) if text.lower() not in MISSING}
+        return cls(row[0], cells, [i for i in filled if filled[i]], [i for i in filled if not filled[i]])
+
+    def quote(self) -> str:
+        return f"Row {self.number} ({shorten(', '.join(filter(None, self.cells)), 40)})"
+
+
+def _check_width(table: Table, row: Row) -> Row:
+    if len(row[1]) > MAX_COLUMNS:
+        raise table.error(f"row {row[0]} is past the limit of {MAX_COLUMNS:,} columns. Put times in rows.")
+    return row
+
+
+def _read_head(table: Table, rows: Iterator[Row]) -> tuple[list[Row], list[_Line]]:
+    head, lines, data, cells = [], [], 0, 0
+    for row in islice(rows, HEAD):
+        head.append(_check_width(table, row))
+        lines.append(_Line.of(row))
+        data = data + 1 if len(lines[-1].values) > 1 else 0
+        cells += len(row[1])
+        if data == _ENOUGH or cells > 20 * MAX_COLUMNS:
+            break
+    return head, lines
+
+
+def _hits(cells: Sequence[str], wanted: Sequence[str]) -> int:
+    return sum(suggests_time(cell) or any(means(cell, name) for name in wanted) for cell in cells[:300])
+
+
+def _is_units(line: _Line) -> bool:
+    texts = [line.cells[index] for index in line.words]
+    return any(map(is_time_unit, texts)) or (bool(texts) and all(text[0] in "([" for text in texts))
+
+
+def _header(lines: list[_Line], data: list[_Line], wanted: Sequence[str]) -> _Line | None:
+    """The row of words that best names the columns, above all but two at most of the rows of numbers."""
+    width = Counter(len(line.cells) for line in data).most_common(1)[0][0]
+    last = data[min(2, (len(data) - 1) // 2)].number
+    best, best_score = None, None
+    for line in lines:
+        if line.number >= last or line in data[:3] or not line.words:
+            continue
+        hits = _hits([line.cells[index] for index in line.words], wanted)
+        # Numbers head a column only beside a known name, where the data have a number: time, 1, 2.
+        if line.values and not (hits and set(line.words) & set(data[-1].values)):
+            continue
+        if len(line.cells) < 2 or (line.number > data[0].number and not hits):
+            continue
+        named = min(len(line.words) + len(line.values), width)
+        exact = sum(any(means(cell, name) for name in wanted) for cell in line.cells[:300])
+        score = (not line.values, exact, named, not _is_units(line), hits, line.number)
+        if best_score is None or score > best_score:
+            best, best_score = line, score
+    return best
+
+
+def _header_in_a_title(titles: Iterable[tuple[int, str]], width: int, wanted: Sequence[str]) -> _Line | None:
+    """A header in a comment, as NumPy writes one, or with another separator than the data have."""
+    for number, text in sorted(titles, reverse=True)[:5]:
+        for separator in ("\t", ";", ",", r"\s{2,}", r"\s+(?![(\[])"):
+            cells = [cell.strip(' "') for cell in re.split(separator, text.strip())]
+            if len(cells) == width and _hits(cells, wanted):
+                return _Line.of((number, cells))
+    return None
+
+
+def _first_data_row(table: Table, lines: list[_Line], header: _Line | None, data: list[_Line]) -> int:
+    if header is None:
+        start = lines.index(data[0])
+        while start and lines[start - 1].values and len(lines[start - 1].cells) > 1:
+            start -= 1
+        return min([start, *(i for i, line in enumerate(lines[:start]) if line.values and not line.words)])
+    for line in data[:2]:
+        if line.number < header.number:
+            table.warnings.append(f"{line.quote()} stands above the header, and was not read as data.")
+    start = next(index for index, line in enumerate(lines) if line.number > header.number)
+    for line in lines[start : start + 3]:
+        ruled = not "".join(line.cells).strip("-=_:+ ")
+        in_place_of_a_time = set(line.words) & set(data[-1].values[:1])
+        if not ruled and not (_is_units(line) and (in_place_of_a_time or not line.values)):
+            if line.values or not line.words:
+                break
+            table.warnings.append(f"{line.quote()} was taken as part of the header.")
+        start += 1
+    return start
+
+
+def _spaced_names(names: list[str], data: list[_Line]) -> list[str]:
+    """Where spaces separate cells, a unit belongs to the name before it and a date-time takes two cells."""
+    joined: list[str] = []
+    for name in names:
+        if joined and (name[:1] in ("(", "[") or joined[-1].count("(") > joined[-1].count(")")):
+            joined[-1] += " " + name
+        else:
+            joined.append(name)
+    cells = data[-1].cells
+    for index in range(1, len(cells)):
+        if len(joined) < len(cells) and is_date(cells[index - 1]) and is_clock(cells[index]):
+            joined.insert(index, "")
+    return joined
+
+
+def _misfit(table: Table, row: Row, width: int) -> InputError:
+    if table.delimiter == " ":
+        fix = "Write NA for a missing value, and put quotes around text with spaces."
+    elif table.delimiter == ",":
+        fix = "Put quotes around numbers and text that hold a comma, or separate cells with semicolons."
+    else:
+        fix = "Give every column a name."
+    return table.error(f"row {row[0]} has {len(row[1])} cells, but the table has {width} columns. {fix}")
+
+
+def _is_remark(table: Table, row: Row) -> bool:
+    """Text that begins with a word and fills one cell, or is cut into cells by its own spaces or commas."""
+    first = next(filter(None, row[1]), None)
+    if not isinstance(first, str) or first[0].isdigit():
+        return False
+    line = _Line.of(_check_width(table, row))
+    return bool(line.words) and (not line.values or (table.delimiter == " " and len(line.words) > 2))
+
+
+def _without_footnotes(table: Table, rows: Iterable[Row], width: int) -> Iterator[Row]:
+    """The rows, all of one width. Remarks may follow the last."""
+    remarks: list[Row] = []
+    for row in rows:
+        cells = row[1]
+        regular = len(cells) == width
+        if not (regular and cells[-1]) and _is_remark(table, row):
+            remarks.append(row)
+            continue
+        if remarks:
+            yield from (_fit(table, remark, width) for remark in remarks)
+            remarks.clear()
+        yield row if regular else _fit(table, row, width)
+    if remarks:
+        more = f", with {len(remarks) - 1} more below it," if remarks[1:] else ""
+        table.warnings.append(f"{_Line.of(remarks[0]).quote()}{more} was taken as a footnote.")
+
+
+def _fit(table: Table, row: Row, width: int) -> Row:
+    number, cells = _check_width(table, row)
+    if any(map(as_text, cells[width:])) or (len(cells) < width and table.delimiter == " "):
+        raise _misfit(table, row, width)
+    return number, [*cells[:width], *[""] * (width - len(cells))]
+
+
+def _gather(table: Table, rows: Iterator[Row], names: list[str]) -> list[Column]:
+    dtype = object if table.delimiter is None else TEXT
+    numbers, blocks, count = [], [], 0
+    while chunk := list(islice(rows, 1 + 2000 // len(names))):
+        count += len(chunk) * len(names)
+        if count > MAX_CELLS:
+            raise table.error(f"it is past the limit of {MAX_CELLS:,} cells. Remove unused columns or rows.")
+        numbers.append(np.array([row[0] for row in chunk], np.int64))
+        blocks.append(np.array([row[1] for row in chunk], dtype))
+    if not blocks:
+        raise table.error("it has a header but no data. Check that it was saved whole.")
+    lines, cells = np.concatenate(numbers), np.concatenate(blocks)
+    return [Column(name, index + 1, cells[:, index], lines) for index, name in enumerate(names)]
+
+
+def _confirm_row_names(table: Table, first: _Line, quoted: bool) -> None:
+    """R leaves the header one name short. So does a slip, or a decimal comma in a comma-separated file."""
+    column = table.columns[0]
+    labels = column.texts()
+    plausible = len(set(labels)) == len(labels) and not any(
+        is_value(label) and not re.fullmatch(r"[1-9]\d*", label) for label in labels
+    )
+    if not plausible or (table.delimiter == "," and not quoted and "." not in "".join(first.cells)):
+        raise _misfit(table, (first.number, first.cells), len(table.columns) - 1)
+    if not quoted:
+        table.warnings.append("The header is one name short, so the first column was taken as row names.")
+    table.columns[0] = replace(column, is_row_names=True)
+
+
+def find_table(
+    table: Table,
+    rows: Iterator[Row],
+    wanted: Sequence[str],
+    comments: Sequence[tuple[int, str]] = (),
+    quoted: frozenset[int] = frozenset(),
+) -> bool:
+    """Fill `table` with its columns, or return False if there are no rows of numbers.
+
+    `wanted` are names that a header is likely to hold; `quoted` the rows that begin with a quote.
+    """
+    head, lines = _read_head(table, rows)
+    data = [line for line in lines if len(line.values) > 1]
+    if not data:
+        return False
+    # The first column that mostly holds numbers tells data from such lines as "Rate, 100, 200".
+    counts = Counter(index for line in data for index in line.values)
+    anchor = min(index for index, count in counts.items() if 2 * count >= max(counts.values()))
+    data = [line for line in data if anchor in line.values]
+    header, width = _header(lines, data, wanted), max(len(line.cells) for line in data)
+    if header is None or not _hits(header.cells, wanted):
+        titles = [*comments, *((line.number, line.cells[0]) for line in lines if len(line.cells) == 1)]
+        after = header.number if header and not _is_units(header) else 0
+        titles = [title for title in titles if after < title[0] < data[0].number]
+        header = _header_in_a_title(titles, width, wanted) or header
+    start = _first_data_row(table, lines, header, data)
+    data = [line for line in data if line.number >= lines[min(start, len(lines) - 1)].number] or data
+    names = list(header.cells) if header else []
+    if table.delimiter == " " and header:
+        names = _spaced_names(names, data)
+        if len(names) > width and not _hits(names, wanted):
+            names = []  # a title of several words
+    typed = next((len(row[1]) for row in head if header and row[0] == header.number), 0)
+    short = table.delimiter and names and names[0] and typed < width == len(names) + 1
+    short = short and all(len(head[lines.index(line)][1]) >= width for line in data)
+    if short:
+        names.insert(0, "")
+    elif table.delimiter is None or not names:
+        names += [""] * (max(len(line.cells) for line in lines[start:] or lines) - len(names))
+    elif table.delimiter != " ":
+        names += [""] * (typed - len(names))
+    body = chain(head[start:], rows)
+    if table.delimiter is None:  # in a sheet, a cell beside the table is a note and shifts nothing
+        body = ((number, cells[: len(names)]) for number, cells in body)
+    table.columns = _gather(table, _without_footnotes(table, body, len(names)), names)
+    if short:
+        _confirm_row_names(table, data[0], data[0].number in quoted)
+    table.columns = [column for column in table.columns if column.name or any(map(as_text, column.cells))]
+    return True

@@ -1,0 +1,56 @@
+"""Which heading means which name: as typed; else whatever the case, accents and spaces; else less a unit."""
+
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+_TIME_UNIT = (
+    "[mnuμ]?s|h|hrs?|d|wks?|y|yrs?|(?:milli|micro|nano|centi|m)?sec(?:ond)?s?|min(?:ute)?s?"
+    "|(?:hour|day|week|month|year)s?"
+)
+_OTHER_UNIT = "[kcmnuμ]?(?:m|g|l|mol|v|a|w|pa|hz)|c|k|f|degc|pct|percent|pp[mb]|rpm|kmh|mph"
+_UNIT = re.compile(
+    rf"\s*[(\[].*[)\]]$|\.\.\w.*\.$|(?:\s*/\s*|,\s*|\s+in\s+|[_. ])(?:°.|%|(?:{_TIME_UNIT}|{_OTHER_UNIT})"
+    rf"(?:(?:/|_per_|_)(?:{_TIME_UNIT}|{_OTHER_UNIT})[23²³]?)?)$",
+    re.IGNORECASE,
+)
+_TIMELY = re.compile(
+    rf"(?:.*_)?(?:times?|timestamp|datetime|date|datum|age|zeit|uhrzeit|tiempo|fecha|elapsed|{_TIME_UNIT})(?:_.*)?"
+)
+
+
+def fold(name: str) -> str:
+    if not name.isascii():
+        name = "".join(c for c in unicodedata.normalize("NFKD", name) if not unicodedata.combining(c))
+    return re.sub(r"(?:[\s_.]|(?<=\w)-(?=\w))+", "", name.casefold())
+
+
+def without_unit(heading: str) -> str:
+    return _UNIT.sub("", heading[:200], count=1) or heading
+
+
+@lru_cache(maxsize=4096)
+def _readings(heading: str) -> tuple[str, str, str, str]:
+    bare = without_unit(heading)
+    return heading, bare, fold(heading), fold(bare)
+
+
+def candidates(name: str, headings: Sequence[str], among: Iterable[int], *, level: int) -> list[int]:
+    """The headings that mean `name` at a level of leniency from 0, the same text, to 3."""
+    target = name if level < 2 else _readings(name)[2]
+    return [index for index in among if headings[index] and _readings(headings[index])[level] == target]
+
+
+def means(heading: str, name: str) -> bool:
+    return bool(heading) and _readings(name)[2] in _readings(heading)[2:]
+
+
+def is_time_unit(text: str) -> bool:
+    return re.fullmatch(rf"[(\[]?(?:{_TIME_UNIT})\.?[)\]]?", text.casefold()) is not None
+
+
+def suggests_time(heading: str) -> bool:
+    """Whether a heading is a word for time or a unit of it. A single letter could be anything."""
+    words = [word for word in re.split(r"[\W_]+", without_unit(heading).casefold()) if len(word) > 1]
+    return _TIMELY.fullmatch("_".join(words[:8])) is not None

@@ -1,0 +1,171 @@
+"""Cells to numbers.
+
+The decimal sign is settled column by column: by the option, else by a cell of the column that only one
+convention can read (0,5 or 1,234.5), else by such cells in the other columns. What is still open is asked.
+"""
+
+import decimal
+import numbers
+import re
+from typing import Any
+
+import numpy as np
+from data2ld.engine._textfile import shorten
+from data2ld.engine.data.options import Options
+from data2ld.engine.data.table import MISSING, TEXT, Column, Table, as_text
+from numpy.typing import NDArray
+
+
+def _convention(point: str, mark: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+|[1-9]\d?(?:[{mark}]\d\d)+,\d{{3}}"  # or Indian lakhs
+    return re.compile(rf"[+-]?(?:(?:\d++|{grouped})(?:[{point}]\d*+)?|[{point}]\d++)(?:[eEdD][+-]?\d++)?")
+
+
+_PATTERNS = {"point": _convention(".", ","), "comma": _convention(",", ".")}
+_BARE = {"d": "e", "D": "e", " ": "", "'": "", "’": ""}
+_TO_PYTHON = {"point": str.maketrans(_BARE | {",": ""}), "comma": str.maketrans(_BARE | {".": "", ",": "."})}
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_COMMON_MISSING = ("", "NA", ".", "#N/A")
+
+
+def is_number(text: str) -> bool:
+    return any(pattern.fullmatch(text) for pattern in _PATTERNS.values()) and not text.endswith(",")
+
+
+def holds_numbers(column: Column) -> bool:
+    """Whether most of the column's first cells are numbers."""
+    if column.cells.dtype.kind in "fiub":
+        return True
+    sample = column.sample()
+    return 2 * sum(map(is_number, sample)) > len(sample)
+
+
+def _conventions(texts: list[str]) -> list[str]:
+    return [name for name, pattern in _PATTERNS.items() if all(map(pattern.fullmatch, texts))]
+
+
+def _shown_by_columns(table: Table) -> set[str]:
+    shown = set()
+    for column in table.columns:
+        texts = [as_text(cell) for cell in column.cells[:2000].tolist() if isinstance(cell, str)]
+        possible = _conventions([text for text in texts if text.lower() not in MISSING])
+        if len(possible) == 1:
+            shown.update(possible)
+    return shown
+
+
+def _settle(table: Table, column: Column, texts: dict[int, str]) -> str:
+    """The convention of a column whose every cell can be read both ways."""
+    index = next((index for index, text in texts.items() if _EITHER.fullmatch(text)), None)
+    if index is None:
+        return "point"
+    text, shown = texts[index], _shown_by_columns(table)
+    small, large = text.replace(",", "."), re.sub("[.,]", "", text)
+    if len(shown) == 1:
+        (convention,) = shown
+        if (convention == "comma") == ("." in text):
+            table.warnings.append(
+                f"In column {column.title}, {text} was read as {large}, since other columns have a decimal "
+                f"{convention}. If it is {small}, write all columns alike."
+            )
+        return convention
+    if not any("," in other for other in texts.values()) and "comma" not in shown:
+        if table.delimiter in (",", None):
+            return "point"
+        # A file with thousands separators would be likely to have numbers below 1000 too.
+        if table.delimiter != ";" and all("." in other or other == "0" for other in texts.values()):
+            return "point"
+    raise table.cell_error(
+        column,
+        index,
+        f"{text} may be {small} or {large}. Name the decimal sign: --decimal point or --decimal comma.",
+    )
+
+
+def _not_a_number(table: Table, column: Column, index: int, text: str, count: int) -> Exception:
+    others = f" (nor {'is 1 more cell' if count == 2 else f'are {count - 1:,} more'})" if count > 1 else ""
+    shown = shorten(text, 30)
+    if text.startswith("="):
+        fix = "It is a formula with no saved value: open the workbook in a spreadsheet and save it."
+    elif text == column.name:
+        fix = "The header is repeated: remove it, and tell runs apart by a column given to --experiment."
+    else:
+        fix = f"Correct it, remove the row, or count it as missing with --missing {shown!r}."
+    return table.cell_error(column, index, f"{shown!r} is not a finite number{others}. {fix}")
+
+
+def _read_texts(table: Table, column: Column, texts: dict[int, str], options: Options) -> list[float]:
+    possible = _conventions(list(texts.values()))
+    if options.decimal:
+        possible = [name for name in possible if name == options.decimal]
+    if not possible:
+        if bad := [index for index, text in texts.items() if not is_number(text)]:
+            raise _not_a_number(table, column, bad[0], texts[bad[0]], len(bad))
+        misfits = {
+            name: [index for index, text in texts.items() if not pattern.fullmatch(text)]
+            for name, pattern in _PATTERNS.items()
+        }
+        usual = options.decimal or min(misfits, key=lambda name: len(misfits[name]))
+        index, cause = misfits[usual][0], "--decimal says" if options.decimal else "the column has"
+        raise table.cell_error(
+            column, index, f"{cause} a decimal {usual}, but this cell is {shorten(texts[index])}. Correct it."
+        )
+    table_of_signs = _TO_PYTHON[possible[0] if len(possible) == 1 else _settle(table, column, texts)]
+    return [float(text.translate(table_of_signs)) for text in texts.values()]
+
+
+def _read_plain(cells: NDArray[Any]) -> NDArray[np.float64] | None:
+    """The fast path: None unless every cell is missing or a number that can mean only one thing."""
+    for marker in _COMMON_MISSING:
+        if (found := cells == marker).any():
+            cells = np.where(found, np.array("nan", TEXT), cells)
+    try:
+        with np.errstate(over="ignore"):
+            values = cells.astype(np.float64)
+    except ValueError:
+        return None
+    dotted = cells[np.strings.find(cells, ".") >= 0]
+    unclear = len(dotted) and all(_EITHER.fullmatch(text.strip()) for text in dotted)
+    return None if unclear or (np.strings.find(cells, "_") >= 0).any() else values
+
+
+def _read_cells(table: Table, column: Column, options: Options) -> NDArray[np.float64]:
+    values = np.full(len(column.cells), np.nan)
+    missing = MISSING | {as_text(marker).lower() for marker in options.missing}
+    texts = {}
+    for index, cell in enumerate(column.cells.tolist()):
+        if isinstance(cell, str) or not isinstance(cell, numbers.Real | decimal.Decimal):
+            if (text := as_text(cell)).lower() not in missing:
+                texts[index] = text
+        else:
+            try:
+                values[index] = cell
+            except (OverflowError, ValueError):
+                values[index] = np.inf
+    values[list(texts)] = _read_texts(table, column, texts, options)
+    return values
+
+
+def read_numbers(table: Table, column: Column, options: Options) -> NDArray[np.float64]:
+    """A new array of finite numbers, with NaN for the missing."""
+    kind = column.cells.dtype.kind
+    if kind in "Mmc":
+        what = "complex numbers" if kind == "c" else "dates or durations"
+        raise table.error(f"column {column.title} holds {what}. Convert it to real numbers.")
+    values = None
+    if kind in "fiub":
+        values = column.cells.astype(np.float64)
+    elif kind == "T" and options.decimal != "comma":
+        values = _read_plain(column.cells)
+    if values is None:
+        values = _read_cells(table, column, options)
+    for marker in options.missing:
+        if re.fullmatch(r"[+-]?(\d+\.?\d*|inf)", text := as_text(marker).lower()):
+            values[values == float(text)] = np.nan
+    if np.isinf(values).any():
+        bad = np.flatnonzero(np.isinf(values))
+        cell = column.cells[bad[0]]
+        raise _not_a_number(
+            table, column, bad[0], as_text(cell) if isinstance(cell, str) else "inf", len(bad)
+        )
+    return values

@@ -1,0 +1,78 @@
+"""Named columns of cells as they stood in the source, with what a message needs to point at one."""
+
+import datetime
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from data2ld.engine._errors import InputError
+from data2ld.engine._textfile import PLAIN_SIGNS, shorten
+from numpy.typing import NDArray
+
+TEXT = np.dtypes.StringDType()
+# In lower case. A dash is not among them: accountants' formats print zero that way.
+MISSING = frozenset({"", "na", "nan", "#n/a", ".", "n/a", "#na", "<na>", "null", "none", "nat", "-nan"})
+
+
+def as_text(cell: Any) -> str:
+    """Any cell as trimmed text. A duration is written as a clock time."""
+    if isinstance(cell, str):
+        return (cell if cell.isascii() else cell.translate(PLAIN_SIGNS)).strip()
+    if cell is None:
+        return ""
+    if isinstance(cell, bytes):
+        return as_text(cell.decode(errors="replace"))
+    if isinstance(cell, float | np.floating):
+        return "" if np.isnan(cell) else str(cell).removesuffix(".0")
+    if isinstance(cell, datetime.timedelta):
+        minutes, seconds = divmod(abs(cell.total_seconds()), 60)
+        return f"{'-' * (cell.days < 0)}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return str(cell)
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str  # empty if the source gives none
+    position: int  # from 1; 0 for the index of a DataFrame
+    cells: NDArray[Any]  # numbers, NumPy dates or durations, TEXT, or objects of mixed types
+    rows: NDArray[np.int64]  # the line of the file, or the row from 1, of each cell
+    is_row_names: bool = False  # for certain; an unnamed first column may be so too
+
+    @property
+    def title(self) -> str:
+        return repr(shorten(self.name, 40)) if self.name else str(self.position)
+
+    @property
+    def reference(self) -> str:
+        """What to type after a flag."""
+        return self.name if self.name.isidentifier() else str(self.position)
+
+    def take(self, which: NDArray[Any]) -> "Column":
+        return Column(self.name, self.position, self.cells[which], self.rows[which])
+
+    def texts(self) -> list[str]:
+        return [as_text(cell) for cell in self.cells.tolist()]
+
+    def sample(self, size: int = 50) -> list[str]:
+        """Some of the first cells that are not missing."""
+        texts = map(as_text, self.cells[: 20 * size].tolist())
+        return list(islice((text for text in texts if text.lower() not in MISSING), size))
+
+
+@dataclass
+class Table:
+    name: str
+    columns: list[Column]
+    delimiter: str | None = None  # of a text file
+    warnings: list[str] = field(default_factory=list)
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.name}: {problem}")
+
+    def cell_error(self, column: Column, index: int | np.integer[Any], problem: str) -> InputError:
+        return InputError(f"{self.name}, row {column.rows[index]}, column {column.title}: {problem}")
+
+
+def listing(names: list[str]) -> str:
+    return ", ".join(shorten(name, 30) for name in names[:8]) + (", ..." if len(names) > 8 else "")
