@@ -6,11 +6,10 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, WrapValidator, field_validator, model_validator
-
 from data2ld.engine._schema import Integer, Number, OneOrMany, Table
 from data2ld.engine._textfile import shorten
-from data2ld.engine.language.tables import _AnyCase, _ByName
+from data2ld.engine.language.tables import AnyCase, ByName
+from pydantic import AfterValidator, Field, WrapValidator, field_validator, model_validator
 
 MAX_FITS = 10**9
 MAX_CELLS = 100_000  # combinations of method, sigma, N and swept values
@@ -86,17 +85,17 @@ TrueInput = Annotated[Number, WrapValidator(_number_text_or_samples)]
 
 class ExperimentTable(Table):
     label: Label | None = None
-    initial: _ByName[Number] = Field(default_factory=dict)
-    inputs: _ByName[TrueInput] = Field(default_factory=dict)
+    initial: ByName[Number] = Field(default_factory=dict)
+    inputs: ByName[TrueInput] = Field(default_factory=dict)
 
 
 class TruthTable(Table):
     span: OneOrMany[Number]
-    times: Annotated[Literal["equal", "random"], _AnyCase] = "equal"
+    times: Annotated[Literal["equal", "random"], AnyCase] = "equal"
     observed: OneOrMany[str] | None = None
-    parameters: _ByName[TrueValue] = Field(default_factory=dict)
-    initial: _ByName[Number] = Field(default_factory=dict)
-    inputs: _ByName[TrueInput] = Field(default_factory=dict)
+    parameters: ByName[TrueValue] = Field(default_factory=dict)
+    initial: ByName[Number] = Field(default_factory=dict)
+    inputs: ByName[TrueInput] = Field(default_factory=dict)
     experiments: Annotated[OneOrMany[ExperimentTable], Field(max_length=MAX_EXPERIMENTS)] = ()
 
     @field_validator("span")
@@ -108,11 +107,11 @@ class TruthTable(Table):
 
 
 class NoiseTable(Table):
-    scale: Annotated[Literal["range", "absolute", "proportional"], _AnyCase] = "range"
-    distribution: Annotated[Literal["gaussian", "t"], _AnyCase] = "gaussian"
+    scale: Annotated[Literal["range", "absolute", "proportional"], AnyCase] = "range"
+    distribution: Annotated[Literal["gaussian", "t"], AnyCase] = "gaussian"
     df: Annotated[Number, Field(gt=2)] | None = None
     ar1: Annotated[Number, Field(gt=-1, lt=1)] = 0.0
-    multiplier: _ByName[Annotated[Number, Field(gt=0)]] = Field(default_factory=dict)
+    multiplier: ByName[Annotated[Number, Field(gt=0)]] = Field(default_factory=dict)
 
     @field_validator("distribution", mode="before")
     @classmethod
@@ -158,7 +157,7 @@ class CampaignTables(Table):
     model: dict[str, Any]
     truth: TruthTable
     noise: NoiseTable = NoiseTable()
-    grid: _ByName[Any]
+    grid: ByName[Any]
     methods: dict[Label, dict[str, Any]] = Field(default_factory=dict)
     limits: LimitsTable = LimitsTable()
 

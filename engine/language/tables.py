@@ -25,8 +25,8 @@ def _plain_keys(table: Any) -> Any:
 
 
 _Value = TypeVar("_Value")
-_ByName = Annotated[dict[str, _Value], BeforeValidator(_plain_keys)]
-_AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+ByName = Annotated[dict[str, _Value], BeforeValidator(_plain_keys)]
+AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 _Size = Annotated[Integer, Field(ge=1, le=MAX_PARAMETERS)]
 _Period = Annotated[Number, Field(gt=0)]
 _NumberOrText = Annotated[Number, WrapValidator(lambda x, number: x if isinstance(x, str) else number(x))]
@@ -88,7 +88,7 @@ class ParameterTable(Table):
 
 
 class InputTable(Table):
-    hold: Annotated[Literal["linear", "previous"], _AnyCase] = "linear"
+    hold: Annotated[Literal["linear", "previous"], AnyCase] = "linear"
 
 
 class BasisTable(Table):
@@ -121,12 +121,12 @@ class ModelTables(Table):
     """A model file, but for [basis], whose keys depend on the states."""
 
     equations: OneOrMany[str]
-    noise: Annotated[Literal["separate", "shared"], _AnyCase] = "separate"
-    parameters: _ByName[ParameterTable] = Field(default_factory=dict)
-    inputs: _ByName[InputTable] = Field(default_factory=dict)
-    initial: _ByName[_NumberOrText] = Field(default_factory=dict)
-    outputs: _ByName[str] = Field(default_factory=dict)
-    basis: _ByName[Any] = Field(default_factory=dict)
+    noise: Annotated[Literal["separate", "shared"], AnyCase] = "separate"
+    parameters: ByName[ParameterTable] = Field(default_factory=dict)
+    inputs: ByName[InputTable] = Field(default_factory=dict)
+    initial: ByName[_NumberOrText] = Field(default_factory=dict)
+    outputs: ByName[str] = Field(default_factory=dict)
+    basis: ByName[Any] = Field(default_factory=dict)
 
     @field_validator("equations")
     @classmethod
