@@ -31,8 +31,28 @@ from data2ld.orchestrator._campaign_truth import (
 
 # A swept parameter becomes a dimension of the store, where these names have a meaning already.
 _STORE_NAMES = frozenset(
-    "replicate parameter state point estimate stderr lower upper curve curve_time curve_rmse "
-    "seconds status truth summary bias rmse coverage bound efficiency".split()
+    [
+        "replicate",
+        "parameter",
+        "state",
+        "point",
+        "estimate",
+        "stderr",
+        "lower",
+        "upper",
+        "curve",
+        "curve_time",
+        "curve_rmse",
+        "seconds",
+        "status",
+        "truth",
+        "summary",
+        "bias",
+        "rmse",
+        "coverage",
+        "bound",
+        "efficiency",
+    ]
 )
 
 

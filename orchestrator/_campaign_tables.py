@@ -6,10 +6,11 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
+from pydantic import AfterValidator, Field, WrapValidator, field_validator, model_validator
+
 from data2ld.engine._schema import Integer, Number, OneOrMany, Table
 from data2ld.engine._textfile import shorten
 from data2ld.engine.language.tables import AnyCase, ByName
-from pydantic import AfterValidator, Field, WrapValidator, field_validator, model_validator
 
 MAX_FITS = 10**9
 MAX_CELLS = 100_000  # combinations of method, sigma, N and swept values
@@ -56,7 +57,7 @@ class Samples(Table):
     def _check(self) -> Self:
         if not self.times or len(self.times) != len(self.values):
             raise ValueError(
-                f"there are {len(self.times)} times and {len(self.values)} values. Give one value for each time."
+                f"there are {len(self.times)} times and {len(self.values)} values. Pair them one to one."
             )
         for before, after in pairwise(self.times):
             if after <= before:

@@ -1,0 +1,95 @@
+"""Start a cluster's supervisor, and reach its scheduler.
+
+The supervisor is a new Python process, not a `multiprocessing` child, so the caller's script is never
+imported again and needs no `__main__` guard.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO
+
+from distributed import Client, Security
+from distributed.utils import silence_logging_cmgr
+from distributed.versions import VersionMismatchWarning
+
+from data2ld.cluster._errors import ClusterError, last_line
+from data2ld.cluster._settings import Settings
+
+SUPERVISOR = (sys.executable, "-P", "-m", "data2ld.cluster._supervisor")
+_THREAD_POOLS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR")
+ONE_THREAD = {f"{pool}_NUM_THREADS": "1" for pool in _THREAD_POOLS} | {"VECLIB_MAXIMUM_THREADS": "1"}
+_ABOVE_CRITICAL = 100
+
+
+@contextmanager
+def open_client(address: str, security: Security | None, timeout: float = 30) -> Iterator[Client]:
+    """A client that logs nothing, as the caller says what went wrong. OSError if no scheduler answers."""
+    with silence_logging_cmgr(_ABOVE_CRITICAL):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", VersionMismatchWarning)  # check_workers refuses what matters
+            client = Client(address, security=security, timeout=timeout, set_as_default=False)
+        try:
+            yield client
+        finally:
+            with suppress(OSError):  # the scheduler may be gone
+                client.close(timeout=2)
+
+
+def _failure(process: subprocess.Popen[str], log: IO[bytes]) -> ClusterError:
+    code = process.wait()
+    log.seek(max(0, log.seek(0, os.SEEK_END) - 4096))
+    cause = f"it was ended by signal {-code}" if code < 0 else last_line(log.read().decode(errors="replace"))
+    return ClusterError(f"The cluster did not start: {cause}.")
+
+
+def end(process: subprocess.Popen[str]) -> None:
+    """The supervisor's children end with it, whichever way it goes."""
+    process.terminate()
+    with suppress(subprocess.TimeoutExpired):
+        process.wait(15)
+    process.kill()
+    process.wait()
+
+
+def launch(settings: Settings, log: IO[bytes]) -> tuple[subprocess.Popen[str], str]:
+    """The supervisor, and the address of its scheduler once that listens."""
+    paths = os.pathsep.join(map(os.path.abspath, sys.path))
+    process = subprocess.Popen(
+        SUPERVISOR,
+        stdin=subprocess.PIPE,  # the keys must not show in the list of processes
+        stdout=subprocess.PIPE,
+        stderr=log,
+        text=True,
+        env=os.environ | ONE_THREAD | {"PYTHONPATH": paths},
+        start_new_session=settings.owner is None,
+    )
+    assert process.stdin and process.stdout
+    try:
+        with process.stdout:
+            with suppress(BrokenPipeError), process.stdin:
+                print(settings.to_json(), file=process.stdin)
+            line = process.stdout.readline()
+        if not line:
+            raise _failure(process, log)
+        report = json.loads(line)
+        if "error" in report:
+            raise ClusterError(report["error"])
+    except BaseException:
+        end(process)
+        raise
+    return process, report["address"]
+
+
+def wait_for_workers(client: Client, count: int, process: subprocess.Popen[str], log: IO[bytes]) -> None:
+    while process.poll() is None:
+        with suppress(OSError):
+            if client.status == "running" and len(client.nthreads()) >= count:
+                return
+        time.sleep(0.02)
+    raise _failure(process, log)

@@ -1,0 +1,159 @@
+"""Keep a cluster's SLURM jobs in the queue.
+
+dask-jobqueue writes and submits each job, with the site's settings from its configuration. It does not
+replace a job that was cancelled or ran out of time, so `Jobs.tend` compares the queue with what is wanted.
+"""
+
+import asyncio
+import getpass
+import importlib.util
+import logging
+import platform
+import shlex
+import shutil
+import subprocess
+import time
+from contextlib import suppress
+from typing import Any
+
+from dask.utils import parse_bytes
+from distributed import Scheduler
+
+from data2ld.cluster._errors import ClusterError, last_line
+from data2ld.cluster._folder import Folder
+from data2ld.cluster._launch import ONE_THREAD, SUPERVISOR
+from data2ld.cluster._settings import LOOPBACK, Settings
+
+REPORT = "data2ld-jobs"  # the key of the scheduler's metadata that `status` reads
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 1, 60  # seconds between looks at the queue
+_STILLBORN_JOBS = 3  # for each one wanted, after which replacing them slows down
+_STILLBORN_PAUSE = 600
+
+logger = logging.getLogger(__name__)
+
+
+def _call(*command: str) -> list[list[str]]:
+    """The words of each line that a SLURM command prints."""
+    try:
+        done = subprocess.run(
+            command, capture_output=True, text=True, errors="replace", timeout=60, check=False
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise ClusterError(f"{command[0]} failed: {last_line(str(error))}.") from None
+    if done.returncode:
+        raise ClusterError(f"{command[0]} failed: {last_line(done.stderr)}.")
+    return [line.split() for line in done.stdout.splitlines() if line.strip()]
+
+
+def check(settings: Settings) -> None:
+    """Refuse a cluster whose jobs could never join it."""
+    assert settings.slurm
+    if importlib.util.find_spec("dask_jobqueue") is None:
+        raise ClusterError('SLURM needs the slurm extra. In the checkout, run: pip install ".[slurm]"')
+    if shutil.which("sbatch") is None:
+        raise ClusterError("There is no sbatch on the PATH. Start the cluster on a login node of SLURM.")
+    if settings.workers % settings.slurm.cores:
+        raise ClusterError(
+            f"{settings.workers} workers do not fill jobs of {settings.slurm.cores} cores. "
+            f"Ask for a multiple of {settings.slurm.cores}."
+        )
+    if settings.host == LOOPBACK:
+        queue = [f"--partition={settings.slurm.queue}"] if settings.slurm.queue else []
+        here = ("localhost", platform.node().partition(".")[0])
+        for host, address in _call("sinfo", "--noheader", "--format=%n %o", *queue):
+            if host.partition(".")[0] not in here and address != LOOPBACK:
+                raise ClusterError(
+                    f"Jobs on {host} could not reach a scheduler that listens on loopback. "
+                    "Name the network that the nodes share, as in --interface ib0."
+                )
+
+
+def cancel(job_name: str) -> None:
+    _call("scancel", f"--user={getpass.getuser()}", f"--name={job_name}")
+
+
+def make_job(settings: Settings, address: str) -> Any:
+    """A job that runs a supervisor of workers. Its settings reach it as text that no shell expands."""
+    from dask_jobqueue.slurm import SLURMJob
+
+    slurm = settings.slurm
+    assert slurm and settings.name
+    folder = Folder(settings.name)
+    within = Settings(slurm.cores, str(folder.keys), settings.preload, settings.host, scheduler=address)
+    job = SLURMJob(
+        job_name=settings.job_name,
+        cores=slurm.cores,
+        memory=parse_bytes(slurm.memory) * slurm.cores,
+        walltime=slurm.walltime,
+        queue=slurm.queue,
+        account=slurm.account,
+    )
+    command = ["env", *(f"{name}={value}" for name, value in ONE_THREAD.items()), *SUPERVISOR]
+    job.job_header += "\n#SBATCH --output=/dev/null\n#SBATCH --no-requeue"
+    job._command_template = (  # its own would start Dask's worker command, with no quoting
+        f"exec {shlex.join(command)} >>{shlex.quote(str(folder.log))} 2>&1 <<'SETTINGS'\n"
+        f"{within.to_json()}\nSETTINGS"
+    )
+    return job
+
+
+class Jobs:
+    """The jobs of one cluster, tended from its scheduler's event loop."""
+
+    def __init__(self, settings: Settings, scheduler: Scheduler) -> None:
+        assert settings.slurm and settings.job_name
+        self._settings, self._scheduler, self._name = settings, scheduler, settings.job_name
+        self._wanted = settings.workers // settings.slurm.cores
+        self._states: dict[str, str] = {}
+        self._stillborn = 0  # jobs that have ended since a new worker last joined
+
+    def _report(self, problem: str | None = None) -> None:
+        self._scheduler.set_metadata([REPORT], {"jobs": dict(self._states), "problem": problem})
+        if problem:
+            logger.warning(problem)
+
+    async def submit(self) -> None:
+        job = make_job(self._settings, self._scheduler.address)
+        try:
+            await job.start()
+        except (OSError, RuntimeError, ValueError) as error:
+            raise ClusterError(f"SLURM refused the job: {last_line(str(error))}.") from None
+        self._states[job.job_id] = "PENDING"
+        self._report()
+
+    async def _refill(self) -> None:
+        options = (f"--user={getpass.getuser()}", f"--name={self._name}", "--noheader", "--format=%i %T")
+        rows = await asyncio.to_thread(_call, "squeue", *options)
+        states = {job: state for job, state in rows if state != "COMPLETING"}
+        self._stillborn += len(self._states.keys() - states.keys())
+        self._states = states
+        self._report()
+        if len(states) < self._wanted and self._stillborn > _STILLBORN_JOBS * self._wanted:
+            self._report(
+                f"Jobs end before their workers join, so they are replaced every {_STILLBORN_PAUSE} s."
+            )
+            await asyncio.sleep(_STILLBORN_PAUSE)
+        while len(self._states) < self._wanted:
+            await self.submit()
+
+    async def tend(self) -> None:
+        """Look at the queue soon after workers come or go, and seldom while nothing changes."""
+        workers: set[str] = set()
+        pause, due = _SHORTEST_PAUSE, 0.0
+        while True:
+            before, workers = workers, set(self._scheduler.workers)
+            if workers - before:
+                self._stillborn = 0
+            if workers != before:
+                pause, due = _SHORTEST_PAUSE, 0.0
+            if time.monotonic() >= due:
+                try:
+                    await self._refill()
+                except ClusterError as error:
+                    self._report(str(error))
+                pause, due = min(2 * pause, _LONGEST_PAUSE), time.monotonic() + pause
+            await asyncio.sleep(_SHORTEST_PAUSE)
+
+    def cancel(self) -> None:
+        with suppress(ClusterError):  # `stop` tries again, and a job that finds no scheduler ends
+            cancel(self._name)
