@@ -9,13 +9,39 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from data2ld.orchestrator._campaign import Campaign
+    from data2ld.orchestrator.reporting.figures import (
+        plot_coverage,
+        plot_estimates,
+        plot_rmse,
+        plot_time,
+        plot_zip,
+    )
+    from data2ld.orchestrator.reporting.page import report
+    from data2ld.orchestrator.summaries.formats import format_summary
+    from data2ld.orchestrator.summaries.job import summarise
 
 __all__ = [
     "Campaign",
+    "format_summary",
+    "plot_coverage",
+    "plot_estimates",
+    "plot_rmse",
+    "plot_time",
+    "plot_zip",
+    "report",
+    "summarise",
 ]
 
 _MODULES = {
     "Campaign": "_campaign",
+    "format_summary": "summaries.formats",
+    "plot_coverage": "reporting.figures",
+    "plot_estimates": "reporting.figures",
+    "plot_rmse": "reporting.figures",
+    "plot_time": "reporting.figures",
+    "plot_zip": "reporting.figures",
+    "report": "reporting.page",
+    "summarise": "summaries.job",
 }
 
 

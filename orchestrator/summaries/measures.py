@@ -24,8 +24,8 @@ from numpy.typing import NDArray
 from scipy.special import betainc
 
 from data2ld.orchestrator.summaries.moments import Floats, Moments
+from data2ld.storage._layout import OK, PENDING
 
-OK = 1
 COUNTS = ("n_pending", "n_ok", "n_not_converged", "n_error", "n_timed_out", "n_crashed")  # by status code
 
 Results = Iterator[tuple[str, NDArray]]
@@ -34,7 +34,7 @@ Results = Iterator[tuple[str, NDArray]]
 _quiet = np.errstate(all="ignore")
 
 
-class Block(NamedTuple):
+class Fits(NamedTuple):
     """Some replicates of every method in some scenarios."""
 
     status: NDArray[np.uint8]
@@ -54,10 +54,10 @@ class Tally:
     seconds: tuple[NDArray, ...]  # kept whole, for the quantiles; NaN where a fit is pending
 
 
+@_quiet
 def estimate_moments(status: NDArray[np.uint8], estimate: Floats) -> Moments:
     """The first pass: `tally` needs the mean estimate of all the replicates."""
-    with np.errstate(all="ignore"):
-        return Moments.of((status == OK)[..., None, :], estimate)
+    return Moments.of((status == OK)[..., None, :], estimate)
 
 
 @_quiet
@@ -66,41 +66,41 @@ def mean_estimate(parts: Sequence[Moments]) -> Floats:
 
 
 @_quiet
-def tally(block: Block, truth: Floats, mean: Floats) -> Tally:
+def tally(fits: Fits, truth: Floats, mean: Floats) -> Tally:
     """`truth` is (*scenario, parameter), and `mean` is from `mean_estimate`."""
-    ok = (block.status == OK)[..., None, :]
+    ok = (fits.status == OK)[..., None, :]
     truth, mean = truth[..., None], mean[..., None]
-    error = block.estimate - truth
+    error = fits.estimate - truth
     squared = error**2
-    spread = (block.estimate - mean) ** 2
-    width = block.upper - block.lower
-    has_interval = ok & ~(np.isnan(block.lower) | np.isnan(block.upper))
-    has_curve = ok & ~np.isnan(block.curve_rmse)
+    spread = (fits.estimate - mean) ** 2
+    width = fits.upper - fits.lower
+    has_interval = ok & ~(np.isnan(fits.lower) | np.isnan(fits.upper))
+    has_curve = ok & ~np.isnan(fits.curve_rmse)
     judged = has_interval & ~np.isnan(truth)
-    covers = judged & (block.lower <= truth) & (truth <= block.upper)
+    covers = judged & (fits.lower <= truth) & (truth <= fits.upper)
     moments = {
         "error": Moments.of(ok, error),
         "squared": Moments.of(ok, squared),
         "spread": Moments.of(ok, spread),
-        "variance": Moments.of(ok & np.isfinite(block.stderr), block.stderr**2, spread),
+        "variance": Moments.of(ok & np.isfinite(fits.stderr), fits.stderr**2, spread),
         "covers": Moments.of(judged, covers),
-        "covers_mean": Moments.of(has_interval, (block.lower <= mean) & (mean <= block.upper)),
-        "covers_all": Moments.of((block.status != 0)[..., None, :] & ~np.isnan(truth), covers),
+        "covers_mean": Moments.of(has_interval, (fits.lower <= mean) & (mean <= fits.upper)),
+        "covers_all": Moments.of((fits.status != PENDING)[..., None, :] & ~np.isnan(truth), covers),
         "width": Moments.of(ok & np.isfinite(width), width),
-        "curve": Moments.of(has_curve, block.curve_rmse),
+        "curve": Moments.of(has_curve, fits.curve_rmse),
     }
     pairs = {
         (a, b): {
-            "bias": Moments.of(ok[a] & ok[b], block.estimate[a] - block.estimate[b]),
+            "bias": Moments.of(ok[a] & ok[b], fits.estimate[a] - fits.estimate[b]),
             "squared": Moments.of(ok[a] & ok[b], squared[a], squared[b]),
             "coverage": Moments.of(judged[a] & judged[b], covers[a].astype(np.int8) - covers[b]),
-            "curve_rmse": Moments.of(has_curve[a] & has_curve[b], block.curve_rmse[a] - block.curve_rmse[b]),
+            "curve_rmse": Moments.of(has_curve[a] & has_curve[b], fits.curve_rmse[a] - fits.curve_rmse[b]),
         }
         for a in range(len(ok))
         for b in range(a)
     }
-    counts = np.stack([np.count_nonzero(block.status == code, axis=-1) for code in range(len(COUNTS))])
-    return Tally(counts, moments, pairs, (np.where(block.status != 0, block.seconds, np.nan),))
+    counts = np.stack([np.count_nonzero(fits.status == code, axis=-1) for code in range(len(COUNTS))])
+    return Tally(counts, moments, pairs, (np.where(fits.status != PENDING, fits.seconds, np.nan),))
 
 
 @_quiet
@@ -123,6 +123,7 @@ def measures(total: Tally) -> dict[str, NDArray]:
     """Every variable of the summary that depends on the fits alone."""
     return {
         **dict(zip(COUNTS, total.counts, strict=True)),
+        "n_done": total.counts[OK:].sum(axis=0),
         "n_failed": total.counts[OK + 1 :].sum(axis=0),
         **dict(_accuracy(total.moments)),
         **dict(_intervals(total.moments)),
@@ -232,10 +233,15 @@ def _paired(total: Tally) -> Results:
                 value[a, b], mcse[a, b] = pair[name].mean(), pair[name].mcse()
             value[b, a], mcse[b, a] = 0.0 - value[a, b], mcse[a, b]
         yield from _with_mcse(f"{name}_diff", value, mcse)
-    n_pairs = np.repeat(total.counts[OK][None], n_methods, axis=0)
-    for (a, b), pair in total.pairs.items():
-        n_pairs[a, b] = n_pairs[b, a] = pair["bias"].n[..., 0]
-    yield "n_pairs", n_pairs
+    for name, alone, both in (
+        ("n_pairs", "error", "bias"),
+        ("n_interval_pairs", "covers", "coverage"),
+        ("n_curve_pairs", "curve", "curve_rmse"),
+    ):
+        n = np.repeat(total.moments[alone].n[None], n_methods, axis=0)
+        for (a, b), pair in total.pairs.items():
+            n[a, b] = n[b, a] = pair[both].n
+        yield name, n[..., 0] if name == "n_pairs" else n
 
 
 def _difference_of_roots(both: Moments) -> tuple[Floats, Floats]:

@@ -1,0 +1,55 @@
+"""The fits that are not ok, grouped by cause, each with the command that runs it again."""
+
+import shlex
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import PurePath
+
+from data2ld.storage._store import Failure, Store
+
+MOST_CAUSES = 20  # for each method; the rest are pooled
+MOST_COMMANDS = 2000
+_LONGEST_MESSAGE = 400
+_OTHER = "(other messages)"
+
+
+@dataclass
+class Cause:
+    method: str
+    status: str
+    message: str
+    count: int = 0
+    commands: list[str] = field(default_factory=list)
+
+
+def causes(store: Store) -> list[Cause]:
+    """Commonest first. Every fit is counted, and a rare cause keeps all its commands beside a common one."""
+    found: dict[tuple[str, str, str], Cause] = {}
+    kinds: Counter[str] = Counter()
+    address = store.files.address
+    name = address if address.startswith("s3://") else PurePath(address).name  # a path may name its user
+    for failure in store.failures():
+        method, message = str(failure.labels["method"]), failure.message[:_LONGEST_MESSAGE]
+        if (method, failure.status, message) not in found:
+            kinds[method] += 1
+            message = message if kinds[method] <= MOST_CAUSES else _OTHER
+        key = (method, failure.status, message)
+        cause = found.get(key) or found.setdefault(
+            key, Cause(method, failure.status.replace("_", " "), message)
+        )
+        cause.count += 1
+        if cause.count <= MOST_COMMANDS:
+            cause.commands.append(replay_command(name, failure))
+    rarest_first = sorted(found.values(), key=lambda cause: cause.count)
+    room = MOST_COMMANDS
+    for done, cause in enumerate(rarest_first):
+        del cause.commands[max(room // (len(rarest_first) - done), 1) :]
+        room -= len(cause.commands)
+    return rarest_first[::-1]
+
+
+def replay_command(store: str, failure: Failure) -> str:
+    words = ["data2ld", "replay", f"./{store}" if store.startswith("-") else store]
+    for position, (name, label) in enumerate(failure.labels.items()):
+        words += [f"--{name}", str(label)] if position < 3 else ["--at", f"{name}={label}"]
+    return shlex.join([*words, "--replicate", str(failure.replicate)])

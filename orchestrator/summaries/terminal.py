@@ -1,0 +1,78 @@
+"""Tables as plain text in 80 columns."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+
+from rich.cells import chop_cells
+
+from data2ld.engine._text import columns, printable
+from data2ld.orchestrator.summaries.tables import Row, Table
+
+WIDTH = 80
+_LONGEST_LABEL = 22  # a longer one gets a line of its own
+
+
+def as_text(heading: str, tables: Sequence[Table]) -> str:
+    paragraphs = [_wrap(heading)]
+    for table in tables:
+        lines = _wrap(table.title)
+        if table.columns:
+            table = _hang_marks(table)
+            lengths = (columns(printable(row.label)) for row in table.rows())
+            margin = max((length for length in lengths if length <= _LONGEST_LABEL), default=1)
+            for part in table.split(WIDTH - margin):
+                lines += _lines(part, margin)
+            lines.append("-" * max(map(columns, lines)))
+        paragraphs.append(lines + [line for note in table.notes for line in _wrap(note)])
+    return "\n\n".join("\n".join(line.rstrip() for line in lines) for lines in paragraphs) + "\n"
+
+
+def _wrap(text: str) -> list[str]:
+    return [part for line in textwrap.wrap(printable(text), WIDTH) for part in chop_cells(line, WIDTH)]
+
+
+def _hang_marks(table: Table) -> Table:
+    """Pad the cells so that a mark does not push its number out of line."""
+
+    def marks(cell: str) -> int:
+        return len(cell) - len(cell.rstrip("*#"))
+
+    most = [max(map(marks, column)) for column in zip(*(row.cells for row in table.rows()), strict=True)]
+
+    def padded(row: Row) -> Row:
+        return Row(
+            row.label, [cell + " " * (n - marks(cell)) for cell, n in zip(row.cells, most, strict=True)]
+        )
+
+    heads = [column._replace(n=column.n + " " * n) for column, n in zip(table.columns, most, strict=True)]
+    groups = [(heading, [padded(row) for row in rows]) for heading, rows in table.groups]
+    return Table(table.title, heads, groups, table.notes)
+
+
+def _lines(table: Table, margin: int) -> Iterator[str]:
+    widths, spans = table.widths(), table.spans()
+    rooms = [sum(widths[i] + 1 for i in span) - 1 for _, span in spans]
+
+    def line(label: str, items: Sequence[str]) -> str:
+        rest = "".join(
+            " " * (room + 2 - columns(item)) + item for room, item in zip(rooms, items, strict=True)
+        )
+        return label + " " * (margin - columns(label)) + rest
+
+    def joined(cells: Sequence[str]) -> list[str]:
+        return [" ".join(cells[i].rjust(widths[i]) for i in span) for _, span in spans]
+
+    yield "-" * (margin + sum(rooms) + 2 * len(rooms))
+    names = [chop_cells(printable(item), room) for (item, _), room in zip(spans, rooms, strict=True)]
+    for depth in range(max(map(len, names))):
+        parts = [name[depth] if depth < len(name) else "" for name in names]
+        yield line("", [p + " " * ((room - columns(p)) // 2) for p, room in zip(parts, rooms, strict=True)])
+    yield line("N", joined([column.n for column in table.columns]))
+    for heading, rows in table.groups:
+        yield from _wrap(f"-- {heading}")
+        for row in rows:
+            label = printable(row.label)
+            if columns(label) > margin:
+                yield from chop_cells(label, WIDTH)
+                label = ""
+            yield line(label, joined(row.cells))
