@@ -3,6 +3,7 @@
 Dask only warns of version skew, and looks at neither SciPy, Numba nor this package.
 """
 
+import asyncio
 import hashlib
 import platform
 import sys
@@ -65,10 +66,10 @@ def require_code(expected: Mapping[str, str]) -> None:
 def check_workers(client: Client) -> None:
     """Raise `ClusterError` if a worker that is connected now runs other code than this process."""
     for address, found in client.run(fingerprint, on_error="return").items():
-        if isinstance(found, ImportError | AttributeError):
-            raise ClusterError(f"The worker {address} is refused: it cannot import this data2ld.\n{_FIX}")
-        if not isinstance(found, BaseException):  # else it has just left
+        if isinstance(found, dict):
             _compare(address, found, _FINGERPRINT)
+        elif not isinstance(found, OSError | asyncio.CancelledError):  # those of a worker that has just left
+            raise ClusterError(f"The worker {address} is refused: it cannot import this data2ld.\n{_FIX}")
     try:
         client.run_on_scheduler(fingerprint)
     except (ImportError, AttributeError):

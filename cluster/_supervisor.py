@@ -43,8 +43,13 @@ def _end_with_parent(signum: int) -> None:
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signum)
         if os.getppid() != parent.pid:
             os._exit(1)
-    else:
-        threading.Thread(target=lambda: (parent.join(), os.kill(os.getpid(), signum)), daemon=True).start()
+        return
+
+    def watch() -> None:
+        parent.join()
+        os.kill(os.getpid(), signum)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _child(serve: Callable[..., Awaitable[int]], *args: Any) -> None:
@@ -112,13 +117,13 @@ def _keep_workers(
             time.sleep(0.02)
 
 
-def _end_children() -> None:
-    """Those that the workers started too."""
+def _end_children(grace: float) -> None:
+    """After `grace` seconds by force, and those that the workers started too."""
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
     descendants, children = psutil.Process().children(recursive=True), multiprocessing.active_children()
     for child in children:
         child.terminate()
-    deadline = time.monotonic() + 2
+    deadline = time.monotonic() + grace
     for child in children:
         child.join(max(0, deadline - time.monotonic()))
     for descendant in descendants:
@@ -168,7 +173,7 @@ def main() -> None:
     except Exception:
         traceback.print_exc()
     finally:
-        _end_children()
+        _end_children(grace=5 if settings.owner is None else 0)
         os._exit(0)  # tearing down the imported modules takes longer than all the rest
 
 

@@ -30,29 +30,10 @@ from data2ld.orchestrator._campaign_truth import (
 )
 
 # A swept parameter becomes a dimension of the store, where these names have a meaning already.
-_STORE_NAMES = frozenset(
-    [
-        "replicate",
-        "parameter",
-        "state",
-        "point",
-        "estimate",
-        "stderr",
-        "lower",
-        "upper",
-        "curve",
-        "curve_time",
-        "curve_rmse",
-        "seconds",
-        "status",
-        "truth",
-        "summary",
-        "bias",
-        "rmse",
-        "coverage",
-        "bound",
-        "efficiency",
-    ]
+_STORE_NAMES = (
+    {"replicate", "parameter", "state", "point", "summary"}
+    | {"estimate", "stderr", "lower", "upper", "seconds", "status", "truth"}
+    | {"curve", "curve_time", "curve_rmse", "bias", "rmse", "coverage", "bound", "efficiency"}
 )
 
 
