@@ -17,30 +17,52 @@ if TYPE_CHECKING:
         plot_zip,
     )
     from data2ld.orchestrator.reporting.page import report
+    from data2ld.orchestrator.running.job import CampaignError
+    from data2ld.orchestrator.running.replay import Replay, replay
+    from data2ld.orchestrator.running.run import resume, run
+    from data2ld.orchestrator.running.status import CampaignStatus, campaigns, cancel, status
     from data2ld.orchestrator.summaries.formats import format_summary
     from data2ld.orchestrator.summaries.job import summarise
 
 __all__ = [
     "Campaign",
+    "CampaignError",
+    "CampaignStatus",
+    "Replay",
+    "campaigns",
+    "cancel",
     "format_summary",
     "plot_coverage",
     "plot_estimates",
     "plot_rmse",
     "plot_time",
     "plot_zip",
+    "replay",
     "report",
+    "resume",
+    "run",
+    "status",
     "summarise",
 ]
 
 _MODULES = {
     "Campaign": "_campaign",
+    "CampaignError": "running.job",
+    "CampaignStatus": "running.status",
+    "Replay": "running.replay",
+    "campaigns": "running.status",
+    "cancel": "running.status",
     "format_summary": "summaries.formats",
     "plot_coverage": "reporting.figures",
     "plot_estimates": "reporting.figures",
     "plot_rmse": "reporting.figures",
     "plot_time": "reporting.figures",
     "plot_zip": "reporting.figures",
+    "replay": "running.replay",
     "report": "reporting.page",
+    "resume": "running.run",
+    "run": "running.run",
+    "status": "running.status",
     "summarise": "summaries.job",
 }
 

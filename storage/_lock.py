@@ -26,11 +26,7 @@ def locked(store: Location, patient: bool = True) -> Iterator[Files]:
         yield _held[holder]
         return
     if (not patient and files.is_locked()) or not files.lock():
-        name = shlex.quote(files.name)
-        raise StoreBusyError(
-            f"{files.name} is locked: another process is running its campaign.\n"
-            f"Follow it with `data2ld status {name}`, or stop it with `data2ld cancel {name}`."
-        )
+        raise _busy(files)
     _held[holder] = files
     try:
         files.delete([CANCEL, PROGRESS])
@@ -40,6 +36,20 @@ def locked(store: Location, patient: bool = True) -> Iterator[Files]:
         with suppress(StoreError):
             files.delete([CANCEL, PROGRESS])
         files.unlock()
+
+
+def refuse_if_busy(files: Files) -> None:
+    """Spare a second writer its slow preparations. A lease on S3 may be a dead one's, so it has to wait."""
+    if "://" not in files.address and files.is_locked():
+        raise _busy(files)
+
+
+def _busy(files: Files) -> StoreBusyError:
+    name = shlex.quote(files.name)
+    return StoreBusyError(
+        f"{files.name} is locked: another process is running its campaign.\n"
+        f"Follow it with `data2ld status {name}`, or stop it with `data2ld cancel {name}`."
+    )
 
 
 def post_progress(files: Files, progress: Mapping[str, Any]) -> None:

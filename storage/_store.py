@@ -28,6 +28,10 @@ class Failure(NamedTuple):
     message: str
 
 
+class NotAStoreError(StoreError):
+    """There is nothing at the place, or something else."""
+
+
 class DamageError(StoreFaultError):
     """A file of the store is cut short, altered or lost."""
 
@@ -47,7 +51,7 @@ class Store:
             problem = (
                 f"There is no store at {name}" if is_vacant(self.files) else f"{name} is not a data2ld store"
             )
-            raise StoreError(
+            raise NotAStoreError(
                 f"{problem}. Check the name, or make one with: data2ld submit CAMPAIGN --store STORE"
             )
         if (version := self.attributes["format_version"]) != FORMAT_VERSION:
@@ -90,12 +94,13 @@ class Store:
             records[name] = values
         return records
 
-    def statuses(self) -> Iterator[tuple[Block, np.ndarray]]:
-        """The status of every fit, for each block that has begun."""
+    def begun(self) -> Iterator[Block]:
+        """The blocks that have been written to."""
         present = {f"status/{name}" for name in self.files.names("status")}
-        for block in self.layout.blocks():
-            if self.layout.key("status", block) in present:
-                yield block, self.status(block)
+        return (block for block in self.layout.blocks() if self.layout.key("status", block) in present)
+
+    def statuses(self) -> Iterator[tuple[Block, np.ndarray]]:
+        return ((block, self.status(block)) for block in self.begun())
 
     def failures(self) -> Iterator[Failure]:
         """Every fit that ran and is not ok, in the order of the store, read as it is asked for."""
@@ -111,7 +116,7 @@ class Store:
     def verify(self) -> None:
         """Raise DamageError unless every fit marked done can be read and passes its checksum."""
         self.require_metadata()
-        for block, _ in self.statuses():
+        for block in self.begun():
             self.read(block)
 
     def require_metadata(self) -> None:

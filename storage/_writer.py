@@ -174,8 +174,8 @@ def _blank(layout: Layout, block: Block) -> Records:
 
 def _copy(source: Records, target: Records, rows: np.ndarray) -> None:
     """Copy records into some rows of others. A curve shorter than the longest fills the first points."""
-    for name, values in source.items():
-        target[name][(rows, *map(slice, values.shape[1:]))] = values
+    for name in sorted(source, key="status".__eq__):  # status last, in case of Ctrl-C
+        target[name][(rows, *map(slice, source[name].shape[1:]))] = source[name]
 
 
 def _encode(layout: Layout, block: Block, records: Records) -> dict[str, bytes]:

@@ -1,0 +1,416 @@
+"""The `data2ld` command. It parses, calls the library and prints.
+
+Each command imports what it needs, so that `--help` loads nothing scientific.
+"""
+
+import json
+import os
+import shlex
+import signal
+import sys
+from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from data2ld.orchestrator import CampaignStatus
+
+NO_RESULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+Command = Callable[..., Any]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a Greek name must not fail on a terminal that lacks it
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        code = commands.main(arguments, prog_name="data2ld", standalone_mode=False)
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        code = BAD_INPUT
+    except click.UsageError as error:
+        path = error.ctx.command_path if error.ctx else "data2ld"
+        code = _complain(f"{' '.join(error.format_message().split())}\nSee: {path} --help", BAD_INPUT)
+    except click.Abort:
+        code = INTERRUPTED
+    sys.exit(code)
+
+
+def _complain(message: object, code: int) -> int:
+    lines = ("".join(x if x.isprintable() else " " for x in line) for line in str(message).split("\n"))
+    click.echo("\n".join(lines), err=True)
+    return code
+
+
+class _Commands(click.Group):
+    """Turns the library's errors into a line or two and an exit code."""
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except KeyboardInterrupt:
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
+            return _complain(ctx.meta.get("interrupted", lambda: "Interrupted.")(), INTERRUPTED)
+        except (click.ClickException, click.exceptions.Exit, BrokenPipeError):
+            raise
+        except MemoryError:
+            return _complain("Error: out of memory. Try a smaller problem, or fewer workers.", NO_RESULT)
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            return _complain(f"Error: {place}{error.strerror or error}.", BAD_INPUT if place else NO_RESULT)
+        except Exception as error:
+            if not type(error).__module__.startswith("data2ld."):
+                raise  # a bug, whose traceback is wanted
+            return _complain(f"Error: {error}", getattr(error, "exit_code", BAD_INPUT))
+
+
+def _pairs(context: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in texts:
+        key, equals, value = (part.strip() for part in text.partition("="))
+        if not (key and equals and value):
+            raise click.BadParameter(f"{text!r} is not of the form {option.metavar}.")
+        if pairs.setdefault(key, value) != value:
+            raise click.BadParameter(f"{key} is given twice. Keep one.")
+    return pairs
+
+
+def _output(context: click.Context, option: click.Parameter, name: str | None) -> Path | None:
+    """Refuse, before any work, a file that cannot be written."""
+    if name is None:
+        return None
+    path = Path(os.path.expanduser(name))
+    if path.is_dir() or not path.parent.is_dir():
+        problem = "is a folder" if path.is_dir() else "is in a folder that does not exist"
+        raise click.BadParameter(f"{name} {problem}.")
+    if option.name == "plot" and path.suffix.lower() not in (
+        ".png",
+        ".pdf",
+        ".svg",
+        ".eps",
+        ".jpg",
+        ".jpeg",
+        ".tif",
+        ".tiff",
+    ):
+        raise click.BadParameter(f"{name} does not end in a picture format such as .png, .pdf or .svg.")
+    return path
+
+
+def _options(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _print(result: Any, as_json: bool) -> None:
+    click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False) if as_json else str(result))
+
+
+def _save(figure: "Figure", path: Path) -> None:
+    figure.savefig(path, dpi=150)
+
+
+_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+_plot = click.option("--plot", metavar="FILE", callback=_output, help="Draw the fit: .png, .pdf or .svg.")
+_running = _options(
+    click.option("--detach", is_flag=True, help="Run in the background, and outlive the terminal."),
+    click.option(
+        "--workers", type=click.IntRange(1), metavar="N", help="Use N local workers [one per core]."
+    ),
+    click.option("--cluster", metavar="NAME", help="Use a cluster made by `data2ld cluster start`."),
+    click.option("--scheduler", metavar="ADDRESS", help="Use any Dask scheduler."),
+    click.option(
+        "--allow-code-change", is_flag=True, help="Go on although the code differs from the store's."
+    ),
+)
+_reading = _options(
+    click.option("--time", metavar="COLUMN", help="The time column [t or time, else the first]."),
+    click.option(
+        "--column",
+        "columns",
+        metavar="STATE=COLUMN",
+        multiple=True,
+        callback=_pairs,
+        help="The column of a state, output or input.",
+    ),
+    click.option("--experiment", metavar="COLUMN", help="The column that tells experiments apart."),
+    click.option("--weights", metavar="[STATE=]COLUMN", multiple=True, help="A column of weights."),
+    click.option("--long", nargs=2, metavar="NAMES VALUES", help="The two columns of a long table."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--decimal", metavar="point|comma", help="The decimal mark."),
+    click.option("--delimiter", metavar="CHAR|tab|space", help="What separates the columns."),
+    click.option("--encoding", metavar="NAME", help="The text encoding."),
+    click.option("--skip-rows", type=int, metavar="N", help="The number of lines above the table."),
+    click.option("--missing", metavar="TEXT", multiple=True, help="A further mark of a missing value."),
+    click.option("--date-order", metavar="dmy|mdy|ymd", help="The order of day, month and year."),
+    click.option("--time-unit", metavar="UNIT", help="The unit of t for dates: seconds, minutes ... years."),
+    click.option("--time-origin", metavar="DATE", help="The moment that is t = 0."),
+)
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
+@click.version_option(package_name="data2ld")
+def commands() -> None:
+    """Fit linear differential equations to noisy data, and run simulation campaigns."""
+
+
+@commands.command()
+@click.argument("data")
+@click.argument("model")
+@click.option(
+    "--method", default="data2ld", metavar="NAME", help="data2ld (default), nls, sa, pc, sft or module:Name."
+)
+@click.option(
+    "--set", "settings", metavar="KEY=VALUE", multiple=True, callback=_pairs, help="A method's setting."
+)
+@click.option("--input", "inputs", metavar="NAME", multiple=True, help="A name that is a measured input.")
+@click.option("--level", default=0.95, show_default=True, help="The level of the intervals.")
+@click.option("--seed", default=0, show_default=True, help="The seed of a stochastic method.")
+@_json
+@_plot
+@_reading
+def fit(
+    data: str,
+    model: str,
+    method: str,
+    settings: dict[str, str],
+    inputs: tuple[str, ...],
+    as_json: bool,
+    plot: Path | None,
+    **options: Any,
+) -> int:
+    """Fit a model to a data set.
+
+    DATA is a table, or - for standard input. MODEL is a model file, or equations separated by semicolons.
+    """
+    from data2ld import engine
+    from data2ld.engine.methods import make_method
+
+    if ":" in method:
+        sys.path.append(os.getcwd())
+    given = {name: value for name, value in options.items() if value not in (None, (), {})}
+    with redirect_stdout(sys.stderr):  # a user's method may print
+        parsed = engine.Model.from_argument(model, inputs=inputs)
+        result = engine.fit(parsed, data, make_method(method, settings), **given)
+    _print(result, as_json)
+    if plot:
+        _save(result.plot(), plot)
+    return 0 if result.status == "ok" else NO_RESULT
+
+
+@commands.command()
+@click.argument("campaign")
+@click.option("--store", required=True, metavar="STORE", help="A folder, or s3://BUCKET/NAME.")
+@click.option("--replicates", type=int, metavar="R", help="Instead of the number in the file.")
+@_running
+def submit(campaign: str, store: str, replicates: int | None, **options: Any) -> int:
+    """Run a campaign into a new store, or grow its existing one."""
+    _on_interrupt(store, submitting=True)
+    from data2ld.orchestrator import Campaign, run
+
+    loaded = Campaign.load(campaign)
+    if replicates is not None:
+        loaded = loaded.with_replicates(replicates)
+    return _conclude(run(loaded, store, **options))
+
+
+@commands.command()
+@click.argument("store")
+@click.option("--retry-failed", is_flag=True, help="Also run again every fit that is not ok.")
+@click.option("--fit-seconds", type=float, metavar="S", help="A new time limit for each fit.")
+@_running
+def resume(store: str, **options: Any) -> int:
+    """Finish the campaign of a store, mending any damage."""
+    _on_interrupt(store)
+    from data2ld import orchestrator
+
+    return _conclude(orchestrator.resume(store, **options))
+
+
+def _on_interrupt(store: str, submitting: bool = False) -> None:
+    """Choose the line that Ctrl-C prints. A submit that has not reached the store must be repeated."""
+
+    def root() -> int | None:
+        path = Path(os.path.expanduser(store), "zarr.json")
+        return path.stat().st_mtime_ns if path.is_file() else None
+
+    def line() -> str:
+        if submitting and "://" not in store and root() == before:
+            return "Interrupted before any new work. To resume, submit the campaign again."
+        return f"Interrupted. Finished fits are saved; to go on, run: data2ld resume {shlex.quote(store)}"
+
+    before = root()
+    click.get_current_context().meta["interrupted"] = line
+
+
+def _conclude(found: "CampaignStatus") -> int:
+    click.echo(str(found))
+    store = shlex.quote(found.store)
+    if found.running:
+        click.echo(f"Follow it with `data2ld status {store}`; stop it with `data2ld cancel {store}`.")
+        return 0
+    if not found.counts["ok"]:
+        return _complain("No fit is ok. Replay one to see why.", NO_RESULT)
+    click.echo(f"For the results, run: data2ld summary {store}")
+    return 0 if found.complete else NO_RESULT
+
+
+@commands.command()
+@click.argument("store", required=False)
+@_json
+def status(store: str | None, as_json: bool) -> int:
+    """Show the progress and failures of a store, or list your campaigns."""
+    from data2ld import orchestrator
+
+    if store is not None:
+        found = orchestrator.status(store)
+        _print(found, as_json)
+        return _complain(f"Error: {found.problem}", NO_RESULT) if found.damaged else 0
+    everything = orchestrator.campaigns()
+    if as_json:
+        click.echo(json.dumps([found.to_dict() for found in everything], indent=2))
+    else:
+        lines = [
+            f"{found.headline()}\n  {found.problem if found.damaged else found.store}" for found in everything
+        ]
+        click.echo("\n".join(lines) or "You have no campaigns yet. Start one with: data2ld submit")
+    return 0
+
+
+@commands.command()
+@click.argument("store")
+def cancel(store: str) -> None:
+    """Stop a running campaign, keeping its finished fits."""
+    from data2ld import orchestrator
+
+    click.echo("Cancelled." if orchestrator.cancel(store) else "It was not running.")
+    click.echo(str(orchestrator.status(store)))
+
+
+@commands.command()
+@click.argument("store")
+@_json
+@click.option("--csv", "as_csv", is_flag=True, help="Print tidy CSV.")
+@click.option("--latex", is_flag=True, help="Print LaTeX tables.")
+@click.option(
+    "--measure", "measures", metavar="NAME", multiple=True, help="Such as rmse or coverage, or all."
+)
+@click.option("--mcse", is_flag=True, help="Show each Monte Carlo standard error beside its value.")
+def summary(
+    store: str, as_json: bool, as_csv: bool, latex: bool, measures: tuple[str, ...], mcse: bool
+) -> None:
+    """Print a campaign's performance measures."""
+    chosen = [name for name, flag in {"json": as_json, "csv": as_csv, "latex": latex}.items() if flag]
+    if len(chosen) > 1:
+        raise click.UsageError("Give only one of --json, --csv and --latex.")
+    from data2ld.orchestrator import format_summary, summarise
+
+    click.echo(
+        format_summary(summarise(store), (*chosen, "text")[0], measures or None, mcse=mcse).rstrip("\n")
+    )
+
+
+@commands.command()
+@click.argument("store")
+@click.option(
+    "--output", "-o", required=True, metavar="FILE.html", callback=_output, help="The page to write."
+)
+def report(store: str, output: Path) -> None:
+    """Write a campaign's report as one HTML file."""
+    from data2ld import orchestrator
+
+    click.echo(f"Wrote {orchestrator.report(store, output)}")
+
+
+@commands.command()
+@click.argument("store")
+@click.option("--method", required=True, metavar="M", help="A label of the campaign's grid.")
+@click.option("--sigma", required=True, type=float, metavar="S", help="The noise level.")
+@click.option("--N", "-N", "N", required=True, type=int, metavar="N", help="The number of times.")
+@click.option("--replicate", required=True, type=int, metavar="R", help="Counted from 0.")
+@click.option(
+    "--at", metavar="NAME=VALUE", multiple=True, callback=_pairs, help="The value of a swept parameter."
+)
+@click.option("--data", metavar="FILE.csv", callback=_output, help="Save the simulated data.")
+@_json
+@_plot
+def replay(
+    store: str, at: dict[str, str], data: Path | None, as_json: bool, plot: Path | None, **labels: Any
+) -> int:
+    """Run one fit of a campaign again."""
+    from data2ld import orchestrator
+
+    swept = {name: click.FLOAT.convert(text, None, click.get_current_context()) for name, text in at.items()}
+    replayed = orchestrator.replay(store, at=swept, **labels)
+    _print(replayed, as_json)
+    if data:
+        replayed.save_data(data)
+    if plot:
+        _save(replayed.plot(), plot)
+    return 0 if replayed.status == "ok" else NO_RESULT
+
+
+@commands.group("cluster")
+def clusters() -> None:
+    """Keep a Dask cluster that campaigns share."""
+
+
+@clusters.command("start")
+@click.argument("name")
+@click.option("--workers", type=click.IntRange(1), metavar="N", help="The number of workers [one per core].")
+@click.option("--interface", metavar="NAME", help="Listen on this network interface, not on loopback.")
+@click.option("--slurm", is_flag=True, help="Run the workers as SLURM jobs.")
+@click.option("--cores", type=click.IntRange(1), metavar="N", help="SLURM: workers in each job [1].")
+@click.option("--memory", metavar="SIZE", help="SLURM: memory for each worker [2GB].")
+@click.option("--walltime", metavar="HH:MM:SS", help="SLURM: the time limit of each job [04:00:00].")
+@click.option("--queue", metavar="NAME", help="SLURM: the partition.")
+@click.option("--account", metavar="NAME", help="SLURM: the account to charge.")
+def start_cluster(name: str, workers: int | None, interface: str | None, slurm: bool, **job: Any) -> None:
+    """Start a cluster, on this machine or on SLURM."""
+    given = {key: value for key, value in job.items() if value is not None}
+    if given and not slurm:
+        raise click.UsageError(f"--{next(iter(given))} is for SLURM. Add --slurm, or leave it out.")
+    from data2ld import cluster
+
+    click.echo(
+        cluster.start(name, workers, slurm=cluster.Slurm(**given) if slurm else None, interface=interface)
+    )
+
+
+@clusters.command("status")
+@click.argument("name")
+@_json
+def cluster_status(name: str, as_json: bool) -> int:
+    """Show a cluster's workers and jobs."""
+    from data2ld import cluster
+
+    found = cluster.status(name)
+    _print(found, as_json)
+    return 0 if found.running else NO_RESULT
+
+
+@clusters.command("stop")
+@click.argument("name")
+def stop_cluster(name: str) -> None:
+    """Stop a cluster and its workers."""
+    from data2ld import cluster
+
+    cluster.stop(name)
+    click.echo(f"Stopped {name}.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,89 @@
+"""How a campaign, or the code that computes it, differs from what a store records."""
+
+import hashlib
+import json
+import platform
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from data2ld.engine._version import numerics_digest
+from data2ld.orchestrator._campaign import Campaign
+
+_NUMERICAL_PACKAGES = ("data2ld", "numpy", "scipy", "numba", "llvmlite")
+_OTHER_PACKAGES = ("dask", "distributed", "xarray", "zarr")
+_SIMULATION_MODULES = ("_noise.py", "_random.py", "_simulation.py")
+
+
+def present_code() -> dict[str, Any]:
+    """The store's attributes `versions` and `numerics`."""
+    versions = {name: version(name) for name in (*_NUMERICAL_PACKAGES, *_OTHER_PACKAGES)}
+    simulation = b"".join((Path(__file__).parents[1] / name).read_bytes() for name in _SIMULATION_MODULES)
+    return {
+        "versions": {**versions, "python": platform.python_version()},
+        "numerics": {
+            "engine": numerics_digest()[:16],
+            "simulation": hashlib.sha256(simulation).hexdigest()[:16],
+        },
+    }
+
+
+def code_changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """The differences between two sets of attributes that could change a fit."""
+    changes = [
+        f"{name} {old['versions'].get(name)} -> {new['versions'][name]}"
+        for name in _NUMERICAL_PACKAGES
+        if old["versions"].get(name) != new["versions"][name]
+    ]
+    changes += [
+        f"the source of data2ld's {part}"
+        for part, digest in new["numerics"].items()
+        if old["numerics"].get(part) != digest
+    ]
+    return changes + [
+        f"the source of {module}"
+        for module, source in old.get("sources", {}).items()
+        if source["digest"] != new["sources"][module]["digest"]
+    ]
+
+
+def forbidden_changes(old: Campaign, new: Campaign) -> list[str]:
+    """Every difference but growth: more replicates, or more values along an axis."""
+    before, after = old.to_dict(), new.to_dict()
+    changes = []
+    if new.replicates < old.replicates:
+        changes.append(f"replicates: {old.replicates} -> {new.replicates}")
+    for axis in old.grid | new.grid:
+        if axis not in old.grid:
+            changes.append(f"grid.{axis} is a new dimension")
+        elif lost := [label for label in old.grid[axis] if label not in new.grid.get(axis, ())]:
+            changes.append(f"grid.{axis} lacks {_shown(lost)}")
+    common = [label for label in old.grid["method"] if label in new.grid["method"]]
+    for keys in (before, after):
+        del keys["replicates"], keys["grid"]
+        keys["methods"] = {label: keys["methods"][label] for label in common}
+    changes += _differences(before, after, "")
+    if not changes and (old.parameter_names, old.state_names) != (new.parameter_names, new.state_names):
+        changes.append(
+            f"the parameters' order: {_shown(old.parameter_names)} -> {_shown(new.parameter_names)}"
+        )
+    return changes
+
+
+def _differences(old: Any, new: Any, place: str) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old | new:
+            yield from _differences(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
+    elif isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        for position, pair in enumerate(zip(old, new, strict=True)):
+            yield from _differences(*pair, f"{place}[{position}]")
+    elif old != new and _shown(old) != _shown(new):  # a tuple equals its list, and NaN itself
+        yield f"{place}: {_shown(old)} -> {_shown(new)}"
+    elif old != new and json.dumps(old, default=str) != json.dumps(new, default=str):
+        yield f"{place} differs"
+
+
+def _shown(value: Any) -> str:
+    text = "unset" if value is None else json.dumps(value, ensure_ascii=False, default=str)
+    return text if len(text) <= 80 else text[:77] + "..."

@@ -1,0 +1,85 @@
+"""The main loop of a FitProcess. It answers each batch twice: when it has set up, and with the fits."""
+
+import ctypes
+import os
+import resource
+import signal
+import sys
+import threading
+import time
+from contextlib import ExitStack, suppress
+from multiprocessing.connection import Connection
+
+from data2ld.orchestrator.running.job import Batch, CampaignError, Job, Outcome
+
+_PR_SET_PDEATHSIG = 1
+
+
+def main(descriptor: int, parent: int) -> None:
+    _die_with(parent)
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # a method that crashes often would fill the disk
+    os.set_inheritable(descriptor, False)
+    with Connection(descriptor) as pipe, ExitStack() as stack, suppress(EOFError):
+        fitter = None
+        while True:
+            job, batch = pipe.recv()
+            try:
+                fitter = fitter or _Fitter(job, stack)
+                fitter.set_up(batch)
+            except (Exception, SystemExit) as error:
+                pipe.send(" ".join(str(error).split()) or type(error).__name__)
+                continue
+            pipe.send(None)
+            try:
+                answer: Outcome | str = fitter.fit(batch)
+            except BaseException as error:  # a user's method may call sys.exit
+                answer = f"{type(error).__name__}: {error}"
+            pipe.send(answer)
+
+
+class _Fitter:
+    def __init__(self, job: Job, stack: ExitStack) -> None:
+        from data2ld.orchestrator._campaign import Campaign
+        from data2ld.orchestrator.running.changes import code_changes, present_code
+        from data2ld.orchestrator.running.sources import importable
+
+        if changes := code_changes(job.numerics, present_code()):  # an upgrade since the worker started
+            raise CampaignError(f"A worker's code changed during the run: {'; '.join(changes)}.")
+        self._job = job
+        self._campaign = Campaign(**job.campaign)
+        self._methods: dict[str, object] = {}
+        self._cell: object = None
+        stack.enter_context(importable(job.sources, job.directory))
+
+    def set_up(self, batch: Batch) -> None:
+        from data2ld.engine._batch import warm_up
+        from data2ld.orchestrator._simulation import Scenario
+        from data2ld.orchestrator.running.sources import load_method
+
+        if batch.method not in self._methods:
+            method = load_method(self._campaign, batch.method, self._job.sources)
+            warm_up([method])
+            self._methods[batch.method] = method
+        if batch.cell != self._cell:
+            self._scenario, self._cell = Scenario(self._campaign, batch.cell), batch.cell
+
+    def fit(self, batch: Batch) -> Outcome:
+        if not batch.replicates.size:
+            return Outcome()
+        started = time.perf_counter()
+        arrays, messages = self._scenario.fit(batch.method, self._methods[batch.method], batch.replicates)
+        return Outcome(batch.replicates, arrays, messages, time.perf_counter() - started)
+
+
+def _die_with(parent: int) -> None:
+    """Leave no orphan behind a killed worker. Linux sees to it even if a fit hangs holding the GIL."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    if sys.platform != "linux" or ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0):
+        threading.Thread(target=watch, daemon=True).start()
+    elif os.getppid() != parent:
+        os._exit(1)

@@ -1,0 +1,48 @@
+"""Failure messages that are fit to be stored: short, repeatable, and silent about who ran what where."""
+
+import getpass
+import os
+import re
+import socket
+from contextlib import suppress
+from functools import cache, lru_cache
+
+_LONGEST = 400
+_URL = re.compile(r"\b[a-z][\w+]*://[^\s'\"]+")
+_QUOTED_PATH = re.compile(r"(?<!\w)(['\"])~?/(?:[^'\"]*/)?([^'\"/]*)\1")
+_PATH = re.compile(r"(?<![\w)\]'./])~?/(?:[^\s/'\"]+/)+")
+_ADDRESS = re.compile(r"\b0x[0-9a-f]{6,}\b")
+_SECRET_NAME = re.compile("KEY|SECRET|TOKEN|PASSW|CREDENTIAL")
+_WORDS_FIRST = {"root", "user", "data", "test", "worker", "node"}  # more often a word than somebody's name
+
+
+@lru_cache(maxsize=1024)
+def shareable(message: str) -> str:
+    text = message[: 10 * _LONGEST].encode(errors="replace").decode()
+    for name, value in os.environ.items():
+        if len(value) >= 8 and _SECRET_NAME.search(name.upper()):
+            text = text.replace(value, "<secret>")
+    text = _URL.sub("<url>", text)
+    text = _PATH.sub(".../", _QUOTED_PATH.sub(r"\1.../\2\1", text))
+    for pattern, stand_in in _names():
+        text = pattern.sub(stand_in, text)
+    text = one_line(_ADDRESS.sub("0x...", text))
+    return text if len(text) <= _LONGEST else text[: _LONGEST - 3] + "..."
+
+
+def one_line(text: str) -> str:
+    """Without line ends or a terminal's control codes."""
+    return " ".join("".join(letter if letter.isprintable() else " " for letter in text).split())
+
+
+@cache
+def _names() -> list[tuple[re.Pattern[str], str]]:
+    host = socket.gethostname()
+    names = {host: "<host>", host.partition(".")[0]: "<host>"}
+    with suppress(KeyError, OSError):  # a container's user may have no name
+        names[getpass.getuser()] = "<user>"
+    return [
+        (re.compile(rf"\b{re.escape(name)}\b"), stand_in)
+        for name, stand_in in names.items()
+        if len(name) > 1 and name not in _WORDS_FIRST
+    ]

@@ -1,0 +1,183 @@
+"""Check a campaign against its store and against the present code, then make the store ready for it."""
+
+import secrets
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from data2ld.cluster import fingerprint
+from data2ld.engine._batch import warm_up
+from data2ld.engine._errors import InputError
+from data2ld.orchestrator._campaign import Campaign
+from data2ld.orchestrator._simulation import Scenario, check_scenarios
+from data2ld.orchestrator.running import registry
+from data2ld.orchestrator.running.changes import code_changes, forbidden_changes, present_code
+from data2ld.orchestrator.running.job import Batch, Job
+from data2ld.orchestrator.running.process import SetUpError
+from data2ld.orchestrator.running.sources import gather, load_method, user_modules
+from data2ld.orchestrator.running.tasks import Runner
+from data2ld.storage._errors import StoreError
+from data2ld.storage._files import Files, Location, files_at
+from data2ld.storage._layout import Layout
+from data2ld.storage._lock import locked, refuse_if_busy
+from data2ld.storage._store import NotAStoreError, Store, is_vacant
+from data2ld.storage._writer import Writer
+
+_MOST_SHOWN = 5
+
+
+@dataclass(frozen=True)
+class Request:
+    """What `run` or `resume` was asked to do to a store."""
+
+    campaign: Campaign
+    directory: Path | None  # of the user's methods
+    allow_code_change: bool = False
+    retry_failed: bool = False
+    new_limit: bool = False  # the campaign's fit_seconds is meant to differ from the store's
+
+
+@dataclass(frozen=True)
+class Checked:
+    """A request that nothing speaks against. No file has been touched yet."""
+
+    request: Request
+    store: Location
+    job: Job
+    layout: Layout
+    truth: np.ndarray
+
+
+def stored_campaign(store: Store) -> Campaign:
+    try:
+        return Campaign(**store.attributes["campaign"])
+    except InputError as error:
+        raise InputError(
+            f"{store.files.name} holds a campaign that this data2ld cannot run: {error}"
+        ) from None
+
+
+def known_directory(store: Store) -> Path | None:
+    """Where this user last submitted the store's campaign from."""
+    directory = registry.recall(store.files.address).get("directory")
+    return Path(directory) if directory else None
+
+
+def make_job(campaign: Campaign, sources: Mapping[str, Any], directory: Path | None) -> Job:
+    folder = str(directory) if directory else None
+    token = secrets.token_hex(8)
+    return Job(
+        token, campaign.to_dict(), campaign.fit_seconds, sources, folder, fingerprint(), present_code()
+    )
+
+
+def check(request: Request, store: Location) -> Checked:
+    campaign, files = request.campaign, files_at(store)
+    old = _existing(files)
+    refuse_if_busy(files)
+    sources = gather(campaign, request.directory, old.attributes["sources"] if old else {})
+    _describe(request, sources, old)
+    users = user_modules(campaign)
+    warm_up([load_method(campaign, label, {}) for label in campaign.grid["method"] if label not in users])
+    check_scenarios(campaign)
+    job = make_job(campaign, sources, request.directory)
+    _try_loading(job, list(users), next(campaign.cells()))
+    points = campaign.n_points(max(campaign.grid["N"])) if campaign.keep_curves else 0
+    layout = Layout.plan(
+        campaign.grid, campaign.replicates, campaign.parameter_names, campaign.state_names, points
+    )
+    return Checked(request, store, job, layout, _truth(campaign, layout))
+
+
+@contextmanager
+def open_writer(checked: Checked) -> Iterator[Writer]:
+    """Take the lock, then create, mend or grow the store."""
+    request = checked.request
+    with locked(checked.store) as files:
+        attributes = _describe(request, checked.job.sources, _existing(files))  # it may have changed since
+        registry.remember(files.address, directory=checked.job.directory, problem=None)
+        writer = Writer(files, checked.layout, checked.truth, attributes)
+        if request.retry_failed:
+            writer.reset_failures()
+        yield writer
+
+
+def _existing(files: Files) -> Store | None:
+    if is_vacant(files):
+        return None
+    try:
+        return Store(files)
+    except NotAStoreError:
+        raise StoreError(
+            f"{files.name} exists and is not a data2ld store, so it is left alone. "
+            "Give a new name for the store."
+        ) from None
+
+
+def _describe(request: Request, sources: Mapping[str, Any], old: Store | None) -> dict[str, Any]:
+    """The store's attributes after this request, if it is allowed."""
+    campaign = request.campaign
+    history = list(old.attributes["history"]) if old else []
+    attributes = {"campaign": campaign.to_dict(), "level": campaign.level, **present_code()}
+    attributes |= {"sources": sources, "history": history}
+    if old is None:
+        return attributes
+
+    def record(event: str, **details: Any) -> None:
+        done = sum(int(np.count_nonzero(status)) for _, status in old.statuses())
+        history.append({"event": event, "fits_done": done, **details})
+
+    name, before = old.files.name, stored_campaign(old)
+    if request.new_limit and before.fit_seconds != campaign.fit_seconds:
+        record("fit_seconds changed", previous=before.fit_seconds)
+        before = Campaign(**before.to_dict() | {"limits": campaign.to_dict()["limits"]})
+    if changes := forbidden_changes(before, campaign):
+        raise InputError(
+            f"{name} holds another campaign (stored -> submitted): {_listed(changes)}.\n"
+            "A store can only gain replicates, methods and grid values. Undo the change, or use a new store."
+        )
+    if changes := code_changes(old.attributes, attributes):
+        if not request.allow_code_change:
+            raise InputError(
+                f"The code has changed since the fits in {name} were computed: {_listed(changes)}.\n"
+                "Use a new store, or add --allow-code-change to keep those fits and have the change recorded."
+            )
+        digests = {module: source["digest"] for module, source in old.attributes["sources"].items()}
+        previous = {key: old.attributes[key] for key in ("versions", "numerics")} | {"sources": digests}
+        record("code changed", changes=changes, previous=previous)
+    elif old.attributes["versions"] != attributes["versions"]:
+        attributes["versions"] = old.attributes["versions"]  # Dask's or Zarr's changes no fit
+    if campaign.replicates > before.replicates or any(
+        len(axis) > len(before.grid[key]) for key, axis in campaign.grid.items()
+    ):
+        record("grown", previous={"replicates": before.replicates, "grid": before.to_dict()["grid"]})
+    return attributes
+
+
+def _listed(changes: list[str]) -> str:
+    more = len(changes) - _MOST_SHOWN
+    return "; ".join(changes[:_MOST_SHOWN]) + (f"; and {more} more" if more > 0 else "")
+
+
+def _try_loading(job: Job, labels: list[str], cell: Mapping[str, Any]) -> None:
+    """Load each user's method as a worker will, in a child, where importing it can harm nothing."""
+    runner = Runner(job)
+    try:
+        for label in labels:
+            runner.together(Batch(label, cell, np.zeros(0, np.int64)))
+    except SetUpError as error:
+        raise InputError(str(error)) from None
+    finally:
+        runner.close()
+
+
+def _truth(campaign: Campaign, layout: Layout) -> np.ndarray:
+    """The true parameters for each combination of swept values."""
+    first, axes = next(campaign.cells()), [layout.axes[name] for name in layout.swept]
+    cells = (first | dict(zip(layout.swept, values, strict=True)) for values in product(*axes))
+    return np.array([Scenario(campaign, cell).truth_vector for cell in cells]).reshape(*map(len, axes), -1)

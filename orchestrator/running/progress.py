@@ -1,0 +1,80 @@
+"""Progress on standard error: a bar on a terminal, and an occasional line anywhere else."""
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+_FIRST_LINE_SECONDS, _LONGEST_GAP_SECONDS = 10.0, 600.0
+
+
+@dataclass(frozen=True)
+class Progress:
+    done: int
+    total: int
+    rate: float | None  # fits a second, lately
+    seconds_left: float | None
+    workers: int  # threads, where a worker has several
+
+
+def pace(rate: float | None, seconds_left: float | None, workers: int | None) -> str:
+    if workers == 0:
+        return "waiting for workers"
+    parts = [] if rate is None else [f"{rate:,.0f} fits/s" if rate >= 10 else f"{rate:.2g} fits/s"]
+    if seconds_left is not None:
+        parts.append(f"{duration(seconds_left)} left")
+    return ", ".join(parts) or "starting"
+
+
+def duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{seconds:.0f} s"
+
+
+def say(text: str) -> None:
+    with suppress(OSError, ValueError):  # a closed pipe or a full log must not stop a run
+        print(text, file=sys.stderr, flush=True)
+
+
+@contextmanager
+def progress_display(enabled: bool) -> Iterator[Callable[[Progress], None]]:
+    if not enabled:
+        yield lambda progress: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, TextColumn
+    from rich.progress import Progress as Bar
+
+    console = Console(stderr=True)
+    if not (console.is_terminal or console.is_jupyter):
+        yield _Lines()
+        return
+    columns = BarColumn(bar_width=20), TextColumn("{task.description}", markup=False)
+    with Bar(*columns, console=console, transient=True, auto_refresh=False, redirect_stdout=False) as bar:
+        task = bar.add_task("starting", total=None)
+        yield lambda now: bar.update(
+            task, completed=now.done, total=now.total, description=_text(now), refresh=True
+        )
+
+
+class _Lines:
+    """Lines grow further apart, so that the log of a week stays short."""
+
+    def __init__(self) -> None:
+        self._started = self._last = time.monotonic()
+
+    def __call__(self, progress: Progress) -> None:
+        now = time.monotonic()
+        if now - self._last >= min(
+            max(_FIRST_LINE_SECONDS, (now - self._started) / 10), _LONGEST_GAP_SECONDS
+        ):
+            self._last = now
+            say(_text(progress))
+
+
+def _text(progress: Progress) -> str:
+    counts = f"{progress.done:,} of {progress.total:,} fits"
+    return f"{counts}, {pace(progress.rate, progress.seconds_left, progress.workers)}"

@@ -1,0 +1,42 @@
+"""What this user knows of each campaign, and a shared store must not: its paths, its log, its last error."""
+
+import hashlib
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+
+def folder() -> Path:
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    return Path(state, "data2ld", "campaigns")
+
+
+def log_path(address: str) -> Path:
+    return folder() / f"{hashlib.sha256(os.fsencode(address)).hexdigest()[:16]}.log"
+
+
+def recall(address: str) -> dict[str, Any]:
+    return _read(log_path(address).with_suffix(".json"))
+
+
+def remember(address: str, **facts: str | None) -> None:
+    """A home that is read-only or full costs the campaign only its place in the list."""
+    path = log_path(address).with_suffix(".json")
+    partial = path.with_suffix(f".{os.getpid()}")
+    with suppress(OSError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        partial.write_text(json.dumps(_read(path) | facts | {"store": address}))
+        partial.replace(path)
+
+
+def addresses() -> list[str]:
+    return sorted(entry["store"] for path in folder().glob("*.json") if (entry := _read(path)))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(path.read_text()))
+    except (OSError, ValueError):
+        return {}

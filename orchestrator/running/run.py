@@ -1,0 +1,191 @@
+"""Run a campaign into a store, or resume the one that a store holds."""
+
+import shlex
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from distributed import Client
+
+from data2ld.cluster import ClusterError, check_workers, connect
+from data2ld.engine._errors import InputError
+from data2ld.orchestrator._campaign import Campaign
+from data2ld.orchestrator.running import registry
+from data2ld.orchestrator.running.detach import start_detached
+from data2ld.orchestrator.running.dispatch import Dispatcher
+from data2ld.orchestrator.running.job import CampaignError
+from data2ld.orchestrator.running.plan import Plan
+from data2ld.orchestrator.running.prepare import (
+    Checked,
+    Request,
+    check,
+    known_directory,
+    open_writer,
+    stored_campaign,
+)
+from data2ld.orchestrator.running.progress import progress_display, say
+from data2ld.orchestrator.running.sources import source_directory
+from data2ld.orchestrator.running.status import CampaignStatus, read_status
+from data2ld.orchestrator.summaries.job import summarise
+from data2ld.storage._errors import StoreError
+from data2ld.storage._files import Location
+from data2ld.storage._store import Store
+from data2ld.storage._summary import write_summary
+from data2ld.storage._writer import Writer
+
+
+@dataclass(frozen=True)
+class Where:
+    """Whose workers to use."""
+
+    client: Client | None = None
+    workers: int | None = None
+    cluster: str | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        if len(given := [name for name, value in vars(self).items() if value is not None]) > 1:
+            raise InputError(f"{' and '.join(given)} each say where to run. Give only one.")
+        if self.workers is not None and self.workers < 1:
+            raise InputError(f"workers is {self.workers}. Give 1 or more.")
+        if self.client is not None and getattr(self.client, "status", None) != "running":
+            raise InputError("client is not a running Dask Client. Pass one, or leave it out.")
+
+    @contextmanager
+    def connected(self) -> Iterator[Client]:
+        with ExitStack() as stack:
+            client = self.client or stack.enter_context(
+                connect(
+                    self.workers,
+                    self.cluster,
+                    self.scheduler,
+                    preload=("data2ld.orchestrator.running.tasks",),
+                )
+            )
+            check_workers(client)
+            yield client
+
+
+def run(
+    campaign: Campaign | Location,
+    store: Location,
+    client: Client | None = None,
+    *,
+    workers: int | None = None,
+    cluster: str | None = None,
+    scheduler: str | None = None,
+    allow_code_change: bool = False,
+    detach: bool = False,
+    progress: bool = True,
+) -> CampaignStatus:
+    """Compute the fits of a campaign (or campaign file) that `store` lacks, then the summary.
+
+    A new store is created. One that holds the same campaign is resumed, and one that holds a smaller one is
+    grown; anything else there is refused and left alone.
+
+    The work goes to `client`, to the named `cluster`, to the `scheduler` at an address, or by default to a
+    private local cluster of `workers` processes, one per core. `allow_code_change` accepts, and records,
+    numerics or a user's method that differ from those of the fits already stored. With `detach`, the run goes
+    on in a process of its own and this call returns once that has started.
+
+    A fit that fails is recorded, not raised. Raises InputError, StoreError or ClusterError when asked for
+    what cannot be done, and CampaignError when the run stops early; finished fits are always kept.
+    """
+    where = Where(client, workers, cluster, scheduler)
+    if not isinstance(campaign, Campaign):
+        campaign = Campaign.load(campaign)
+    request = Request(campaign, source_directory(campaign), allow_code_change)
+    return _start(request, store, where, detach, progress)
+
+
+def resume(
+    store: Location,
+    client: Client | None = None,
+    *,
+    workers: int | None = None,
+    cluster: str | None = None,
+    scheduler: str | None = None,
+    retry_failed: bool = False,
+    fit_seconds: float | None = None,
+    allow_code_change: bool = False,
+    detach: bool = False,
+    progress: bool = True,
+) -> CampaignStatus:
+    """Finish the campaign that a store holds, mending any damage.
+
+    `retry_failed` runs again every fit that is not ok. `fit_seconds` replaces the campaign's time limit from
+    now on, and is recorded. The other arguments are those of `run`.
+    """
+    where = Where(client, workers, cluster, scheduler)
+    opened = Store(store)
+    campaign = stored_campaign(opened)
+    if fit_seconds is not None:
+        campaign = Campaign(**campaign.to_dict() | {"limits": {"fit_seconds": fit_seconds}})
+    request = Request(
+        campaign, known_directory(opened), allow_code_change, retry_failed, fit_seconds is not None
+    )
+    return _start(request, store, where, detach, progress)
+
+
+def resume_detached(store: str, where: Where, directory: str | None, started: Callable[[], None]) -> None:
+    request = Request(stored_campaign(Store(store)), Path(directory) if directory else None)
+    _execute(check(request, store), where, True, started)
+
+
+def _start(request: Request, store: Location, where: Where, detach: bool, progress: bool) -> CampaignStatus:
+    if detach and where.client is not None:
+        raise InputError("A client cannot pass to a detached run. Give its address as scheduler instead.")
+    checked = check(request, store)
+    if not detach:
+        _execute(checked, where, progress)
+        return read_status(Store(store))
+    with open_writer(checked) as writer:
+        _tell_of_damage(writer, progress)
+    options = {"workers": where.workers, "cluster": where.cluster, "scheduler": where.scheduler}
+    start_detached(writer.store.files.address, options, checked.job.directory)
+    return read_status(Store(store))
+
+
+def _execute(
+    checked: Checked, where: Where, progress: bool, started: Callable[[], None] = lambda: None
+) -> None:
+    with ExitStack() as stack:
+        # A cluster that cannot be used is refused before the store is touched; a private one can wait.
+        shared = where.client or where.cluster or where.scheduler
+        client = stack.enter_context(where.connected()) if shared else None
+        writer = stack.enter_context(open_writer(checked))
+        files = writer.store.files
+        try:
+            _tell_of_damage(writer, progress)
+            plan = Plan(writer.store)
+            if plan.left:
+                client = client or stack.enter_context(where.connected())
+            started()
+            if client and plan.left:
+                with progress_display(progress) as show:
+                    Dispatcher(client, checked.job, plan, writer).run(show)
+            _summarise(files.name, client)
+        except (CampaignError, ClusterError, StoreError) as error:
+            registry.remember(files.address, problem=str(error).partition("\n")[0])
+            raise
+
+
+def _summarise(store: str, client: Client | None) -> None:
+    try:
+        summary = summarise(store, client)
+    except Exception as error:
+        if client is None or client.status == "running":
+            raise
+        raise CampaignError(
+            "The connection to the Dask scheduler was lost.\n"
+            f"Every fit is saved. To summarise them, run: data2ld resume {shlex.quote(store)}"
+        ) from error
+    if "summary" not in (opened := Store(store)).nodes:  # summarise forgives a full disk, and a run must not
+        write_summary(store, summary, opened.fingerprint())
+
+
+def _tell_of_damage(writer: Writer, progress: bool) -> None:
+    if writer.mended and progress:
+        more = f" and {len(writer.mended) - 1} more" if len(writer.mended) > 1 else ""
+        say(f"Damaged, truncated or missing: {writer.mended[0]}{more}. Computing those fits again.")

@@ -1,0 +1,203 @@
+"""Follow a campaign from outside, and stop it. Neither needs the engine or Dask."""
+
+import re
+import shlex
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from data2ld.orchestrator.running import registry
+from data2ld.orchestrator.running.job import CampaignError
+from data2ld.orchestrator.running.messages import one_line
+from data2ld.orchestrator.running.progress import pace
+from data2ld.storage._errors import StoreError
+from data2ld.storage._files import Location
+from data2ld.storage._layout import MESSAGE, OK, STATUS_NAMES, Block, Label
+from data2ld.storage._lock import read_progress, request_cancel
+from data2ld.storage._store import DamageError, NotAStoreError, Store
+
+_NUMBER = re.compile(r"(?<![\w.])[-+]?\d+\.?\d*(?:e[-+]?\d+)?")
+_MOST_GROUPS, _MOST_SHOWN = 1000, 10
+_CANCEL_SECONDS = 120.0
+
+
+@dataclass(frozen=True)
+class FailureGroup:
+    """The fits of one method that ended the same way, with messages that differ at most in their numbers."""
+
+    method: str
+    status: str
+    message: str  # that of the first
+    count: int
+    replay: str  # the command that runs the first again
+
+
+@dataclass(frozen=True)
+class CampaignStatus:
+    """How far a campaign is. `str()` gives a short account, and `to_dict()` the same for JSON."""
+
+    name: str
+    store: str
+    total: int
+    done: int  # whatever their outcome
+    running: bool
+    counts: Mapping[str, int] = field(default_factory=dict)  # by status
+    failures: tuple[FailureGroup, ...] = ()  # the largest first
+    rate: float | None = None  # fits a second, lately; this and the next two only while running
+    seconds_left: float | None = None
+    workers: int | None = None
+    problem: str | None = None  # damage to the store, or why the last run stopped
+    damaged: bool = False
+    log: str | None = None  # of detached runs
+
+    @property
+    def complete(self) -> bool:
+        return self.done == self.total and not self.damaged
+
+    @property
+    def state(self) -> str:
+        if self.running:
+            return "running"
+        return "damaged" if self.damaged else "complete" if self.complete else "stopped"
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self) | {"failures": [asdict(group) for group in self.failures], "state": self.state}
+
+    def headline(self) -> str:
+        text = f"{one_line(self.name)}: {self.state}, {self.done:,} of {self.total:,} fits done"
+        if self.running:
+            text += (
+                ", summarising" if self.complete else f", {pace(self.rate, self.seconds_left, self.workers)}"
+            )
+        return text
+
+    def __str__(self) -> str:
+        counts = ", ".join(f"{n:,} {name.replace('_', ' ')}" for name, n in self.counts.items() if n)
+        lines = [self.headline(), *(f"  {line}" for line in (counts, f"Store: {self.store}") if line)]
+        for group in self.failures[:_MOST_SHOWN]:
+            outcome = f"{group.count:,} × {one_line(group.method)} {group.status.replace('_', ' ')}"
+            lines += [f"  {outcome}: {one_line(group.message)}", f"      {one_line(group.replay)}"]
+        if len(self.failures) > _MOST_SHOWN:
+            lines.append(
+                f"  and {len(self.failures) - _MOST_SHOWN:,} rarer kinds of failure, listed by --json"
+            )
+        if self.problem:
+            lines.append(f"  {self.problem}")
+        if self.log:
+            lines.append(f"  Log: {self.log}")
+        if not self.running and not self.complete:
+            lines.append(f"  To go on, run: data2ld resume {shlex.quote(self.store)}")
+        return "\n".join(lines)
+
+
+def status(store: Location) -> CampaignStatus:
+    """The progress and failures of a store's campaign. A local store at rest is checked for damage too."""
+    opened = Store(store)
+    found = read_status(opened)
+    if not found.running and not found.damaged and "://" not in opened.files.address:
+        try:
+            opened.verify()
+        except DamageError as error:
+            return _damaged(found, opened, error)
+    return found
+
+
+def campaigns() -> list[CampaignStatus]:
+    """The status, without failures, of each store that this user has run here and that still exists."""
+    found = []
+    for address in registry.addresses():
+        try:
+            found.append(read_status(Store(address), with_failures=False))
+        except NotAStoreError:
+            continue
+        except StoreError as error:
+            found.append(
+                CampaignStatus("?", address, 0, 0, False, problem=one_line(str(error)), damaged=True)
+            )
+    return found
+
+
+def cancel(store: Location) -> bool:
+    """Ask a store's run to save its work and stop, and wait until it has. False if none was running."""
+    files = Store(store).files
+    if not files.is_locked():
+        return False
+    deadline = time.monotonic() + _CANCEL_SECONDS
+    while files.is_locked():
+        if time.monotonic() > deadline:
+            raise CampaignError(
+                f"The run of {files.name} has not stopped after {_CANCEL_SECONDS:.0f} s. "
+                "It will at its next flush; killing its process is safe too."
+            )
+        request_cancel(files)  # again and again, because a run that is just starting clears old requests
+        time.sleep(0.25)
+    return True
+
+
+def read_status(store: Store, with_failures: bool = True) -> CampaignStatus:
+    files, layout = store.files, store.layout
+    running = files.is_locked()  # before counting, so that a run which ends meanwhile is not called stopped
+    if not running:
+        store = Store(files)
+        layout = store.layout
+    counts = np.zeros(len(STATUS_NAMES), np.int64)
+    groups: dict[tuple[Label, int, str], FailureGroup] = {}
+    damage = None
+    for block in store.begun():
+        try:
+            statuses = store.status(block)
+            counts += np.bincount(statuses, minlength=len(counts))
+            if with_failures and (statuses > OK).any():
+                _add_failures(groups, store, block)
+        except DamageError as error:
+            damage = error
+    done = int(counts[1:].sum())
+    counts[0] = layout.total - done
+    live = read_progress(files) if running else {}
+    log = registry.log_path(files.address)
+    found = CampaignStatus(
+        name=store.attributes["campaign"]["name"],
+        store=files.name,
+        total=layout.total,
+        done=done,
+        running=running,
+        counts=dict(zip(STATUS_NAMES, counts.tolist(), strict=True)),
+        failures=tuple(sorted(groups.values(), key=lambda group: -group.count)),
+        **{key: live.get(key) for key in ("rate", "seconds_left", "workers")},
+        problem=None if running or done == layout.total else registry.recall(files.address).get("problem"),
+        log=str(log) if log.exists() else None,
+    )
+    return _damaged(found, store, damage) if damage and not running else found
+
+
+def replay_command(store: str, labels: Mapping[str, Label], replicate: int) -> str:
+    words = ["data2ld", "replay", store]
+    for name, label in labels.items():
+        words += (
+            [f"--{name}", str(label)] if name in ("method", "sigma", "N") else ["--at", f"{name}={label}"]
+        )
+    return shlex.join([*words, "--replicate", str(replicate)])
+
+
+def _damaged(found: CampaignStatus, store: Store, error: DamageError) -> CampaignStatus:
+    if store.files.is_locked():  # a writer has begun since, and what looked like damage may be its work
+        return replace(found, running=True)
+    return replace(found, damaged=True, problem=str(error).partition("\n")[0])
+
+
+def _add_failures(groups: dict[tuple[Label, int, str], FailureGroup], store: Store, block: Block) -> None:
+    records, labels = store.read(block, [MESSAGE]), store.layout.labels(block.cell)
+    for code in np.unique(records["status"][records["status"] > OK]).tolist():
+        rows = np.flatnonzero(records["status"] == code)
+        messages, firsts, counts = np.unique(records[MESSAGE][rows], return_index=True, return_counts=True)
+        for first, message, count in sorted(zip(firsts.tolist(), messages, counts.tolist(), strict=True)):
+            key = labels["method"], code, _NUMBER.sub("#", message)
+            if key not in groups and len(groups) >= _MOST_GROUPS:
+                key, message = (labels["method"], code, "..."), "(other messages)"
+            if key not in groups:
+                command = replay_command(store.files.name, labels, store.layout.span(block)[rows[first]])
+                groups[key] = FailureGroup(str(labels["method"]), STATUS_NAMES[code], message, 0, command)
+            groups[key] = replace(groups[key], count=groups[key].count + count)
