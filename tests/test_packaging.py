@@ -1,0 +1,101 @@
+"""The package as users install it, away from the checkout. Nothing here asks a package index."""
+
+import json
+import os
+import shutil
+import site
+import subprocess
+import sys
+import sysconfig
+import venv
+import zipfile
+
+import pytest
+import xarray as xr
+
+PACKAGES = ("cluster", "engine", "orchestrator", "storage")
+
+
+def run(*command, cwd):
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def source(checkout, tmp_path_factory):
+    """A copy of the checkout, so that building leaves nothing in it."""
+    copy = tmp_path_factory.mktemp("source")
+    litter = shutil.ignore_patterns("__pycache__", ".*")
+    for name in PACKAGES:
+        shutil.copytree(checkout / name, copy / name, ignore=litter)
+    for path in checkout.iterdir():
+        if path.is_file() and path.name != ".git":
+            shutil.copy(path, copy)
+    return copy
+
+
+@pytest.fixture(scope="module")
+def wheel(source, tmp_path_factory):
+    """Built from the source distribution, which must therefore be whole too."""
+    folder = tmp_path_factory.mktemp("dist")
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir", folder, source, cwd=folder)
+    (path,) = folder.glob("*.whl")
+    return path
+
+
+def test_the_wheel_holds_every_module_and_template_and_nothing_else(source, wheel):
+    files = [path for name in PACKAGES for path in (source / name).rglob("*") if path.is_file()]
+    expected = {f"data2ld/{path.relative_to(source).as_posix()}" for path in files}
+    with zipfile.ZipFile(wheel) as archive:
+        held = {name for name in archive.namelist() if ".dist-info/" not in name}
+    assert held == expected | {"data2ld/cli.py", "data2ld/py.typed"}
+
+
+@pytest.fixture
+def git_url(source):
+    if shutil.which("git") is None:
+        pytest.skip("needs git")
+    git = ("git", "-c", "user.name=test", "-c", "user.email=test@example.org", "-c", "commit.gpgsign=false")
+    for step in (("init", "--quiet"), ("add", "."), ("commit", "--quiet", "--message", "All")):
+        run(*git, *step, cwd=source)
+    return f"git+{source.as_uri()}"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("origin", ["wheel", "git_url"])
+def test_once_installed_it_fits_submits_and_reports(origin, request, checkout, tmp_path):
+    home = tmp_path / "an environment"
+    venv.create(home, symlinks=True)
+    packages = sysconfig.get_path("purelib", "venv", {"base": str(home)})
+    with open(os.path.join(packages, "borrowed.pth"), "w") as file:  # the dependencies, but no editable hook
+        file.write("\n".join(site.getsitepackages()))
+    python, command = home / "bin" / "python", home / "bin" / "data2ld"
+    offline = ("--no-index", "--no-deps", "--no-build-isolation", "--disable-pip-version-check")
+    target = request.getfixturevalue(origin)
+    run(python, "-m", "pip", "install", "--ignore-installed", *offline, target, cwd=tmp_path)
+    where = run(python, "-c", "import data2ld.engine as engine; print(engine.__file__)", cwd=tmp_path)
+    assert where.startswith(packages)
+
+    shutil.copytree(checkout / "examples", tmp_path, dirs_exist_ok=True)
+    fitted = json.loads(run(command, "fit", "head-impact.csv", "head-impact.toml", "--json", cwd=tmp_path))
+    assert fitted["parameters"]["beta0"]["estimate"] == pytest.approx(0.057, abs=0.001)  # as in the paper
+    run(
+        command,
+        "submit",
+        "demo.toml",
+        "--store",
+        "s.zarr",
+        "--replicates",
+        "5",
+        "--workers",
+        "1",
+        cwd=tmp_path,
+    )
+    status = xr.open_zarr(tmp_path / "s.zarr").status
+    assert status.size == 90
+    assert (status == 1).all()
+    if origin == "wheel":
+        run(command, "report", "s.zarr", "--output", "report.html", cwd=tmp_path)
+        assert "beta0" in (tmp_path / "report.html").read_text()
