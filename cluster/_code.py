@@ -47,20 +47,20 @@ def fingerprint() -> dict[str, str]:
     return dict(_FINGERPRINT)
 
 
-def _compare(worker: str, found: Mapping[str, str], expected: Mapping[str, str]) -> None:
+def _compare(worker: str, found: Mapping[str, str], expected: Mapping[str, str], exit_code: int = 2) -> None:
     differences = [
         f"{name} is {found.get(name)} there and {version} here"
         for name, version in expected.items()
         if found.get(name) != version
     ]
     if differences:
-        raise ClusterError(f"The worker {worker} is refused: {'; '.join(differences)}.\n{_FIX}")
+        raise ClusterError(f"The worker {worker} is refused: {'; '.join(differences)}.\n{_FIX}", exit_code)
 
 
 def require_code(expected: Mapping[str, str]) -> None:
     """Begin each task with this, given the client's `fingerprint()`: a worker may join at any time."""
     if expected != _FINGERPRINT:
-        _compare(f"on {platform.node()}", _FINGERPRINT, expected)
+        _compare(f"on {platform.node()}", _FINGERPRINT, expected, exit_code=1)
 
 
 def check_workers(client: Client) -> None:

@@ -2,7 +2,14 @@
 
 
 class ClusterError(RuntimeError):
-    """A cluster cannot be started, reached or trusted. The message gives the cause and the fix."""
+    """A cluster cannot be started, reached or trusted. The message gives the cause and the fix.
+
+    `exit_code` is 2 where the request was at fault, and 1 where the work failed on the way.
+    """
+
+    def __init__(self, message: str, exit_code: int = 2) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code
 
 
 def last_line(text: str) -> str:

@@ -45,7 +45,7 @@ def _failure(process: subprocess.Popen[str], log: IO[bytes]) -> ClusterError:
     code = process.wait()
     log.seek(max(0, log.seek(0, os.SEEK_END) - 4096))
     cause = f"it was ended by signal {-code}" if code < 0 else last_line(log.read().decode(errors="replace"))
-    return ClusterError(f"The cluster did not start: {cause}.")
+    return ClusterError(f"The cluster did not start: {cause}.", exit_code=1)
 
 
 def end(process: subprocess.Popen[str]) -> None:

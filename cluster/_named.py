@@ -95,7 +95,7 @@ def start(
                 end(process)
                 raise
     except OSError as error:
-        raise ClusterError(f"The cluster did not start: {last_line(str(error))}.") from None
+        raise ClusterError(f"The cluster did not start: {last_line(str(error))}.", exit_code=1) from None
     threading.Thread(target=process.wait, daemon=True).start()  # so that it leaves no zombie
     return status(name)
 

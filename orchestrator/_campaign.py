@@ -17,8 +17,8 @@ from data2ld.orchestrator._campaign_tables import (
     MAX_FITS,
     MAX_OBSERVATIONS,
     CampaignTables,
+    Grid,
     GridTable,
-    SweepTables,
 )
 from data2ld.orchestrator._campaign_truth import (
     check_distinct,
@@ -31,9 +31,9 @@ from data2ld.orchestrator._campaign_truth import (
 
 # A swept parameter becomes a dimension of the store, where these names have a meaning already.
 _STORE_NAMES = (
-    {"replicate", "parameter", "state", "point", "summary"}
+    {"replicate", "parameter", "state", "point", "versus", "summary", "messages"}
     | {"estimate", "stderr", "lower", "upper", "seconds", "status", "truth"}
-    | {"curve", "curve_time", "curve_rmse", "bias", "rmse", "coverage", "bound", "efficiency"}
+    | {"curve", "curve_time", "curve_rmse"}
 )
 
 
@@ -44,15 +44,15 @@ def _read_grid(given: Mapping[str, Any], model: Model) -> dict[str, tuple[Any, .
             keys[key] = keys.pop(other)
         elif other in keys and other not in model.parameters:
             raise InputError(f"grid: {other} and {key} are the same key. Keep one.")
-    sweeps = {key: keys.pop(key) for key in list(keys) if key not in GridTable.model_fields}
+    sweeps = [key for key in keys if key not in GridTable.model_fields]
     for name in sweeps:
         if name in model._system.fixed:
             raise InputError(f"grid.{name}: the model fixes {name}. To sweep it, remove its value there.")
         if name in _STORE_NAMES and name in model.parameters:
             raise InputError(f"grid.{name}: the store uses this name. To sweep the parameter, rename it.")
     check_known(sweeps, [*GridTable.model_fields, *model.parameters], "grid", "a key or a parameter")
-    grid = dict(validate(GridTable, keys, "grid"))
-    axes = validate(SweepTables, {"grid": sweeps}).grid
+    axes = dict(validate(Grid, {"grid": keys}).grid)
+    grid = {key: axes.pop(key) for key in GridTable.model_fields}
     for parameter in model._system.parameters:
         if axis := axes.get(parameter.name):
             grid[parameter.name] = tuple(check_value(parameter, x, f"grid.{parameter.name}") for x in axis)

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, WrapValidator, field_validator, model_validator
+from pydantic import AfterValidator, ConfigDict, Field, WrapValidator, field_validator, model_validator
 
 from data2ld.engine._schema import Integer, Number, OneOrMany, Table
 from data2ld.engine._textfile import shorten
@@ -68,7 +68,7 @@ class Samples(Table):
 
 
 def _number_text_or_list(given: Any, number: Any) -> Any:
-    if isinstance(given, list | tuple) or getattr(given, "ndim", 0):
+    if isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0:
         return tuple(number(x) for x in given)
     return given if isinstance(given, str) else number(given)
 
@@ -97,7 +97,14 @@ class TruthTable(Table):
     parameters: ByName[TrueValue] = Field(default_factory=dict)
     initial: ByName[Number] = Field(default_factory=dict)
     inputs: ByName[TrueInput] = Field(default_factory=dict)
-    experiments: Annotated[OneOrMany[ExperimentTable], Field(max_length=MAX_EXPERIMENTS)] = ()
+    experiments: OneOrMany[ExperimentTable] = ()
+
+    @field_validator("experiments", mode="before")
+    @classmethod
+    def _count(cls, given: Any) -> Any:
+        if isinstance(given, list | tuple) and len(given) > MAX_EXPERIMENTS:
+            raise ValueError(f"{len(given):,} pass the limit of {MAX_EXPERIMENTS:,}. Ask for fewer.")
+        return given
 
     @field_validator("span")
     @classmethod
@@ -130,17 +137,20 @@ class NoiseTable(Table):
 
 
 class GridTable(Table):
-    """[grid], without the swept parameters."""
+    """Any further key is a parameter whose true value is swept."""
 
-    method: Annotated[OneOrMany[Label], Field(max_length=MAX_CELLS)] = ("data2ld",)
+    model_config = ConfigDict(extra="allow")
+    __pydantic_extra__: dict[str, Annotated[OneOrMany[Number], AfterValidator(_axis)]] = Field(init=False)
+
+    method: OneOrMany[Label] = ("data2ld",)
     sigma: Annotated[OneOrMany[Annotated[Number, Field(ge=0)]], AfterValidator(_axis)]
     N: Annotated[
         OneOrMany[Annotated[Integer, Field(ge=2), _at_most(MAX_OBSERVATIONS)]], AfterValidator(_axis)
     ]
 
 
-class SweepTables(Table):
-    grid: dict[str, Annotated[OneOrMany[Number], AfterValidator(_axis)]]
+class Grid(Table):
+    grid: GridTable
 
 
 class LimitsTable(Table):
