@@ -9,11 +9,13 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from data2ld.engine._text import printable
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+
+from data2ld.engine._text import printable
 
 # The palette of Okabe and Ito, which the common kinds of colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9"
@@ -53,12 +55,20 @@ def shorten(label: str, length: int = 40) -> str:
     return label if len(label) <= length else f"{label[: length // 2 - 1]}…{label[-(length // 2) :]}"
 
 
+def _legend_width(labels: list[str], down: int) -> float:
+    """In inches, roughly. The first columns of a legend take the odd entries."""
+    columns = np.array_split([len(label) for label in labels], math.ceil(len(labels) / down))
+    return float(sum(0.6 + 0.072 * column.max() for column in columns))
+
+
 def finish(figure: Figure, legend: Mapping[str, Artist] | None = None) -> Figure:
     """Add the legend below the panels, and keep Matplotlib from reading any label as TeX."""
     if legend:
         labels = [shorten(label, 60) for label in legend]
-        across = max(int(figure.get_figwidth() / (0.65 + 0.075 * max(map(len, labels)))), 1)
-        down = math.ceil(len(labels) / across)
+        down = next(
+            (n for n in range(1, len(labels)) if _legend_width(labels, n) <= figure.get_figwidth()),
+            len(labels),
+        )
         figure.set_figheight(figure.get_figheight() + 0.22 * (down - 1))
         box = figure.legend(
             legend.values(),

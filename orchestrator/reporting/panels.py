@@ -20,6 +20,10 @@ from data2ld.orchestrator.summaries.tables import scenario_label
 MOST_PANELS = 24
 ACROSS = 4
 
+_DRAWN = [
+    *("truth", "bound", "rmse", "rmse_mcse", "efficiency", "coverage", "coverage_mcse", "seconds_mean"),
+    *("n_interval", "n_failed", "n_pending"),
+]
 _BUILT_IN = {
     "data2ld": (BLUE, "o"),
     "nls": (VERMILION, "s"),
@@ -48,7 +52,8 @@ class View:
         self.looks = _looks(summary.attrs["methods"])
         self.scenario = scenario_dimensions(summary)
         chosen = {dimension_name(name) if name != "parameter" else name: x for name, x in select.items()}
-        self.whole = summary
+        # Choosing a cell costs time for each variable, and most are not drawn.
+        self.whole = summary = summary[_DRAWN]
         self.summary = summary.isel({name: self._positions(name, x) for name, x in chosen.items()})
         self.methods: list[str] = self.labels("method")
         self.notes: list[str] = []
@@ -141,12 +146,11 @@ def log_scale(panel: Axes, side: Literal["x", "y"]) -> None:
     axis = panel.xaxis if side == "x" else panel.yaxis
     low, high = np.log10(axis.get_view_interval())
     decades = high - low
-    if decades < 0.8:
-        axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+    if decades < 0.7:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     else:
-        axis.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if decades < 1.6 else (1, 3) if decades < 2.6 else (1,), numticks=6)
-        )
+        choices = (1.2, (1, 2, 3, 5)), (1.8, (1, 2, 5)), (2.6, (1, 3)), (np.inf, (1,))
+        axis.set_major_locator(LogLocator(subs=next(s for most, s in choices if decades < most), numticks=6))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.6g}"))
 

@@ -1,5 +1,7 @@
 """Figures drawn from the summary: RMSE, coverage, and accuracy against time."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -13,23 +15,31 @@ from data2ld.orchestrator.reporting.panels import Look, View, log_scale, spread
 
 Z = 1.96  # bars and bands are 95% Monte Carlo intervals
 
-_BOUND = {"color": INK, "linestyle": "--", "linewidth": 1.1}
+_BOUND: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1.1}
 
 
 def rmse(view: View, against: str) -> Figure:
     against = view.dimension(against)
     figure, panels = view.grid([name for name in view.scenario if name != against])
     x = np.array(view.labels(against), dtype=float)
+    logarithmic = against in ("sigma", "N") and len(x) > 1 and _all_positive(x)
+    nudges = _nudges(view, 0.022)  # of the axis, so that methods that tie stay in sight
+    places = [
+        x * (x[-1] / x[0]) ** n if logarithmic else x + n * (np.ptp(x) or abs(x[0]) or 1) for n in nudges
+    ]
     for axes, data in panels:
         bound = _finite(data["bound"])
-        axes.plot(x, bound, marker="_" if len(x) == 1 else "", markersize=40, zorder=4, **_BOUND)
-        for method in view.methods:
-            own = data.sel(method=method)
-            _series(axes, x, _finite(own["rmse"]), Z * _finite(own["rmse_mcse"]), own, view.looks[method])
-        values = np.append(_finite(data["rmse"]), bound)
-        if _all_positive(values):
+        if len(x) > 1:
+            axes.plot(x, bound, **_BOUND)
+        else:
+            reach = 0.2 * (abs(x[0]) or 1)
+            axes.plot([x[0] - reach, x[0] + reach], [bound[0]] * 2, **_BOUND)
+        for method, place in zip(view.methods, places, strict=True):
+            own = data.sel({"method": method})
+            _series(axes, place, _finite(own["rmse"]), Z * _finite(own["rmse_mcse"]), own, view.looks[method])
+        if _all_positive(np.append(_finite(data["rmse"]), bound)):
             log_scale(axes, "y")
-        if against in ("sigma", "N") and len(x) > 1 and _all_positive(x):
+        if logarithmic:
             log_scale(axes, "x")
         ticks = spread(x.tolist(), 5)
         axes.set_xticks(ticks, [f"{tick:.6g}" for tick in ticks])
@@ -42,7 +52,7 @@ def coverage(view: View, against: str) -> Figure:
     figure, panels = view.grid([name for name in view.scenario if name != against])
     labels, level = view.labels(against), view.summary.attrs["level"]
     x = np.arange(len(labels))
-    nudges = (np.arange(len(view.methods)) - (len(view.methods) - 1) / 2) * min(0.1, 0.6 / len(view.methods))
+    nudges = _nudges(view, 0.11)
     for axes, data in panels:
         # Where an exact interval's coverage would fall, given the most intervals that a method has there.
         n = data["n_interval"].max("method").to_numpy()
@@ -52,9 +62,11 @@ def coverage(view: View, against: str) -> Figure:
         axes.fill_between(edges, low, high, color=GREY, alpha=0.25, linewidth=0)
         axes.axhline(100 * level, **_BOUND)
         for method, nudge in zip(view.methods, nudges, strict=True):
-            own = data.sel(method=method)
+            own = data.sel({"method": method})
             value, mcse = 100 * _finite(own["coverage"]), 100 * _finite(own["coverage_mcse"])
-            _series(axes, x + nudge, value, Z * mcse, own, view.looks[method], linestyle="")
+            ends = np.clip([value - Z * mcse, value + Z * mcse], 0, 100)
+            axes.vlines(x + nudge, *ends, color=view.looks[method].colour, linewidth=1)
+            _markers(axes, x + nudge, value, own, view.looks[method])
         ticks = spread(x.tolist(), 6)
         axes.set_xticks(ticks, [f"{labels[tick]:.6g}" for tick in ticks])
         bottom, top = axes.get_ylim()
@@ -77,8 +89,8 @@ def time(view: View) -> Figure:
     for axes, data in panels:
         height = ratio.sel(parameter=data["parameter"]) if relative else data["rmse"]
         for method in view.methods:
-            own = data.sel(method=method)
-            x, y = _finite(own["seconds_mean"]).ravel(), _finite(height.sel(method=method)).ravel()
+            own = data.sel({"method": method})
+            x, y = _finite(own["seconds_mean"]).ravel(), _finite(height.sel({"method": method})).ravel()
             _markers(axes, x, y, own, view.looks[method])
         if relative:
             axes.axhline(1, **_BOUND)
@@ -90,6 +102,12 @@ def time(view: View) -> Figure:
     return view.finish(figure, "mean seconds a fit", "RMSE / bound" if relative else "RMSE", legend)
 
 
+def _nudges(view: View, step: float) -> NDArray[np.float64]:
+    """An offset for each method, `step` apart, or closer if there are more than six."""
+    count = len(view.methods)
+    return (np.arange(count) - (count - 1) / 2) * step * min(1, 6 / count)
+
+
 def _finite(array: xr.DataArray) -> NDArray[np.float64]:
     values = array.to_numpy()
     return np.where(np.isfinite(values), values, np.nan)
@@ -99,10 +117,8 @@ def _all_positive(values: NDArray[np.float64]) -> bool:
     return bool((values > 0).any() and not (values <= 0).any())
 
 
-def _series(
-    axes: Axes, x: NDArray, y: NDArray, half: NDArray, cells: xr.Dataset, look: Look, linestyle: str = "-"
-) -> None:
-    axes.plot(x, y, color=look.colour, linestyle=linestyle, linewidth=1.2)
+def _series(axes: Axes, x: NDArray, y: NDArray, half: NDArray, cells: xr.Dataset, look: Look) -> None:
+    axes.plot(x, y, color=look.colour, linewidth=1.2)
     axes.vlines(x, np.maximum(y - half, y / 100), y + half, color=look.colour, linewidth=1)
     _markers(axes, x, y, cells, look)
 

@@ -50,14 +50,11 @@ def zip_plot(view: View, store: Store) -> Figure:
         ends = ends[np.isfinite(ends)]
         reach = float(np.quantile(ends, 0.98)) if len(ends) else 0.0
         far = 1e3 * (reach or abs(truth) or 1)
-        colours = np.where(covers, _COVERS, view.looks[str(cell["method"].item())].colour)
-        axes.hlines(
-            height,
-            *np.clip([lower, upper], truth - far, truth + far),
-            colors=colours.tolist(),
-            linewidth=np.clip(110 / max(len(order), 1), 0.5, 2),
-            rasterized=True,
-        )
+        ends = np.clip([lower, upper, np.full(len(order), np.nan)], truth - far, truth + far).T
+        thickness = np.clip(110 / max(len(order), 1), 0.5, 2)
+        for which, colour in (covers, _COVERS), (~covers, view.looks[str(cell["method"].item())].colour):
+            x, y = ends[which].ravel(), np.repeat(height[which], 3)  # one line, which NaN breaks
+            axes.plot(x, y, color=colour, linewidth=thickness, solid_capstyle="butt")
         axes.axvline(truth, **_TRUTH)
         axes.axhline(100 * level, color=INK, linestyle=":", linewidth=1)
         axes.set_ylim(0, 101)

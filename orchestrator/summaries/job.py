@@ -13,9 +13,9 @@ from dask.system import CPU_COUNT
 from numpy.typing import NDArray
 
 from data2ld.orchestrator._campaign import Campaign
-from data2ld.orchestrator.summaries import measures
+from data2ld.orchestrator.summaries import measures, tiles
 from data2ld.orchestrator.summaries.catalogue import MEASURES, dimension_name, dimensions
-from data2ld.orchestrator.summaries.moments import Floats, Moments
+from data2ld.orchestrator.summaries.moments import Floats
 from data2ld.orchestrator.summaries.tiles import ChangedError, Tile, plan, read_truth
 from data2ld.storage._errors import StoreError, StoreFaultError
 from data2ld.storage._files import Location
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _MOST_THREADS = 4  # each holds a tile
-_BOUNDS_PER_TASK = 16
 _ATTEMPTS = 3
 
 
@@ -64,9 +63,7 @@ def compute_summary(store: Location, client: "Client | None" = None) -> xr.Datas
 
 
 def _compute(store: Store, **scheduling: Any) -> xr.Dataset:
-    from data2ld.orchestrator._simulation import (
-        bound_note,  # loads Numba, which a saved summary does not need
-    )
+    from data2ld.orchestrator._simulation import Scenario, bound_note  # only here, for it loads Numba
 
     store.require_metadata()
     layout, keys = store.layout, store.attributes["campaign"]
@@ -75,14 +72,10 @@ def _compute(store: Store, **scheduling: Any) -> xr.Dataset:
         _reduce([Tile.cut(store, scenarios, numbers) for numbers in ranges], truth)
         for scenarios, ranges in plan(layout)
     ]
-    cells = [layout.labels((0, *scenario)) for scenario in np.ndindex(layout.shape[1:])]
-    bounds = [
-        delayed(partial(_bounds, keys, cells[first : first + _BOUNDS_PER_TASK]))()
-        for first in range(0, len(cells), _BOUNDS_PER_TASK)
-    ]
-    parts, bound = dask.compute(groups, bounds, **scheduling)
+    parts = dask.compute(*groups, **scheduling)
 
-    arrays = {"bound": np.concatenate(bound)}
+    cells = [layout.labels((0, *scenario)) for scenario in np.ndindex(layout.shape[1:])]
+    arrays = {"bound": np.stack([Scenario(campaign, cell).bound() for cell in cells])}
     for name in parts[0]:
         arrays[name] = np.concatenate([part[name] for part in parts], dimensions(name, ["*"]).index("*"))
     arrays |= measures.efficiency(arrays["bound"], arrays["rmse"], arrays["rmse_mcse"])
@@ -91,35 +84,13 @@ def _compute(store: Store, **scheduling: Any) -> xr.Dataset:
     return _label(store, arrays, truth).assign_attrs(attributes, bound_note=bound_note(campaign))
 
 
-def _reduce(tiles: Sequence[Tile], truth: Floats) -> Delayed:
+def _reduce(group: Sequence[Tile], truth: Floats) -> Delayed:
     """The measures of one group of scenarios. Over several tiles they take two passes."""
-    own_truth = np.stack([truth[scenario[2:]] for scenario in tiles[0].scenarios])
+    own_truth = np.stack([truth[scenario[2:]] for scenario in group[0].scenarios])
     mean = None
-    if len(tiles) > 1:
-        mean = delayed(measures.mean_estimate)([delayed(partial(_centre, tile))() for tile in tiles])
-    return delayed(_finish)([delayed(partial(_tally, tile, own_truth))(mean) for tile in tiles])
-
-
-def _centre(tile: Tile) -> Moments:
-    return measures.estimate_moments(**tile.read(["estimate"]))
-
-
-def _tally(tile: Tile, truth: Floats, mean: Floats | None) -> measures.Tally:
-    fits = measures.Fits(**tile.read(measures.Fits._fields[1:]))
-    if mean is None:
-        mean = measures.mean_estimate([measures.estimate_moments(fits.status, fits.estimate)])
-    return measures.tally(fits, truth, mean)
-
-
-def _finish(tallies: Sequence[measures.Tally]) -> dict[str, NDArray]:
-    return measures.measures(measures.combine(tallies))
-
-
-def _bounds(keys: dict[str, Any], cells: Sequence[dict[str, Any]]) -> Floats:
-    from data2ld.orchestrator._simulation import Scenario
-
-    campaign = Campaign(**keys)
-    return np.stack([Scenario(campaign, cell).bound() for cell in cells])
+    if len(group) > 1:
+        mean = delayed(measures.mean_estimate)([delayed(partial(tiles.centre, tile))() for tile in group])
+    return delayed(tiles.finish)([delayed(partial(tiles.tally, tile, own_truth))(mean) for tile in group])
 
 
 def _label(store: Store, arrays: dict[str, NDArray], truth: Floats) -> xr.Dataset:

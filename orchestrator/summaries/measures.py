@@ -21,7 +21,6 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betainc
 
 from data2ld.orchestrator.summaries.moments import Floats, Moments
 from data2ld.storage._layout import OK, PENDING
@@ -191,8 +190,9 @@ def _timing(blocks: Sequence[NDArray]) -> Results:
     table = np.full((3, 2, *cells), np.nan)
     n = np.zeros(cells, dtype=np.int64)
     for cell in np.ndindex(cells):
-        seconds = np.concatenate([block[cell][~np.isnan(block[cell])] for block in blocks], dtype=np.float64)
+        seconds = np.concatenate([block[cell] for block in blocks])
         seconds.sort()
+        seconds = seconds[: np.searchsorted(seconds, np.nan)]
         n[cell] = len(seconds)
         if len(seconds):
             mean = seconds.mean(), (seconds.std(ddof=1) / len(seconds) ** 0.5 if len(seconds) > 1 else np.nan)
@@ -216,7 +216,10 @@ def _quantile(ordered: Floats, q: float) -> tuple[float, float]:
         return value, np.nan
     reach = int(8 * (n * q * (1 - q)) ** 0.5) + 20
     first, last = max(below - reach, 0), min(below + reach, n)
-    weights = np.diff(betainc(rank + 1, n - rank, np.arange(first, last + 1) / n))
+    levels = (np.arange(first, last) + 0.5) / n
+    log_density = rank * np.log(levels) + (n - 1 - rank) * np.log1p(-levels)
+    weights = np.exp(log_density - log_density.max())
+    weights /= weights.sum()
     near = ordered[first:last] - value
     return value, float(np.sqrt((weights * (near - (weights * near).sum()) ** 2).sum()))
 

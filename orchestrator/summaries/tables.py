@@ -19,7 +19,7 @@ DEFAULT = ("rmse", "coverage", "curve_rmse", "seconds")
 BOUND_ROW = "(bound)"
 
 _MARKS = {
-    "*": "Some fits were not ok and are left out, which can flatter a method: see the counts.",
+    "*": "Leaves out fits that are not ok, which can flatter a method: see the counts.",
     "#": "Some ok fits have no finite value for this: see the counts.",
 }
 
@@ -92,10 +92,11 @@ def progress(summary: xr.Dataset) -> str:
 
 def build_tables(summary: xr.Dataset, names: Sequence[str], mcse: bool) -> list[Table]:
     """The tables for `names`, then those of their denominators that are not simply all the replicates."""
-    denominators = (MEASURES[part].denominator for name in names for part in GROUPS.get(name, [name]))
+    denominators = [MEASURES[part].denominator for name in names for part in GROUPS.get(name, [name])]
+    denominators += ["n_width"] if "n_interval" in denominators else []
     further = [
         name
-        for name in dict.fromkeys(denominators)
+        for name in denominators
         if name and name != "n_done" and (summary[name] != _expected(summary, name)).any()
     ]
     counts = ["counts"] if (summary["n_ok"] != summary.attrs["replicates"]).any() else []
@@ -184,9 +185,11 @@ def _scaled(item: _Item, measure: Measure) -> tuple[str, float]:
 def _cell(value: float, error: float, mark: str, mcse: bool) -> str:
     if isinstance(value, np.integer):
         return str(value)
-    text = rounded(float(value), float(error), digits=1, otherwise=3)
+    # One digit of an error that starts with 1 could be out by a third.
+    digits = 2 if f"{error:.1e}".startswith("1") else 1
+    text = rounded(float(value), float(error), digits=digits, otherwise=3)
     if mcse and np.isfinite(value) and np.isfinite(error):
-        text += f" ({rounded(float(error), float(error), digits=1, otherwise=1)})"
+        text += f" ({rounded(float(error), float(error), digits=digits, otherwise=1)})"
     return text + mark
 
 
@@ -246,6 +249,4 @@ def _mcse_note(items: list[_Item], measure: Measure, shown: bool) -> list[str]:
     sizes = 100 * error[known] / (1 if measure.percent else value[known])
     typical, most = (rounded(size, size, digits=2, otherwise=1) for size in (np.median(sizes), sizes.max()))
     unit = " points" if measure.percent else "%"
-    return [
-        f"Monte Carlo SE: median {typical}{unit}, largest {most}{unit}; it falls on the last digit shown."
-    ]
+    return [f"Monte Carlo SE: median {typical}{unit}, largest {most}{unit}. The digits shown follow it."]

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from data2ld.orchestrator.summaries import measures
+from data2ld.orchestrator.summaries.moments import Floats, Moments
 from data2ld.storage._format import Array
 from data2ld.storage._layout import PENDING, Block, Layout
 from data2ld.storage._store import Store
@@ -57,6 +59,22 @@ class Tile:
         if ((status != PENDING) & (status != arrays["status"])).any():
             raise ChangedError
         return arrays | {"status": status}
+
+
+def centre(tile: Tile) -> Moments:
+    """This and the next two are the Dask tasks. Workers need not load the engine for them."""
+    return measures.estimate_moments(**tile.read(["estimate"]))
+
+
+def tally(tile: Tile, truth: Floats, mean: Floats | None) -> measures.Tally:
+    fits = measures.Fits(**tile.read(measures.Fits._fields[1:]))
+    if mean is None:
+        mean = measures.mean_estimate([measures.estimate_moments(fits.status, fits.estimate)])
+    return measures.tally(fits, truth, mean)
+
+
+def finish(tallies: Sequence[measures.Tally]) -> dict[str, NDArray]:
+    return measures.measures(measures.combine(tallies))
 
 
 def plan(layout: Layout) -> Iterator[tuple[list[Position], list[range]]]:
