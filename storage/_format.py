@@ -95,10 +95,13 @@ class Array:
             return np.asarray(VLenUTF8().decode(raw)).reshape(self.chunks)
         return np.frombuffer(raw, np.dtype(self.dtype).newbyteorder("<")).reshape(self.chunks)
 
+    def positions(self) -> Iterator[tuple[int, ...]]:
+        counts = [-(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True)]
+        return itertools.product(*map(range, counts))
+
     def split(self, content: np.ndarray) -> Iterator[tuple[str, bytes]]:
         """The key and bytes of each chunk of the whole array."""
-        counts = [-(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True)]
-        for position in itertools.product(*map(range, counts)):
+        for position in self.positions():
             part = content[
                 (*(slice(i * n, (i + 1) * n) for i, n in zip(position, self.chunks, strict=True)), ...)
             ]

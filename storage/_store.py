@@ -44,7 +44,9 @@ class Store:
     def __init__(self, store: Location | Files) -> None:
         self.files: Files = files_at(store) if isinstance(store, str | os.PathLike) else store
         root = _parse(self.files.get(ROOT))
-        self.attributes: dict[str, Any] = root.get("attributes") or _parse(self.files.get(SPARE_ATTRIBUTES))
+        self.attributes: dict[str, Any] = root.get("attributes", {})
+        if "campaign" not in self.attributes:
+            self.attributes = _parse(self.files.get(SPARE_ATTRIBUTES))
         self.nodes: dict[str, Any] = (root.get("consolidated_metadata") or {}).get("metadata", {})
         name = self.files.name
         if not {"format_version", "campaign"} <= self.attributes.keys():
@@ -64,8 +66,8 @@ class Store:
         except (KeyError, TypeError, ValueError) as error:
             raise StoreError(f"{name} is a copy or an excerpt of a store. Give the original.") from error
         # xarray's to_zarr copies the attributes, but lays the chunks out in its own way.
-        stored = self.nodes.get("status", {}).get("chunk_key_encoding")
-        if stored not in (None, self.layout.fit_arrays["status"].metadata()["chunk_key_encoding"]):
+        stored = self.nodes.get("status") or _parse(self.files.get(f"status/{ROOT}"))
+        if stored and stored.get("chunk_key_encoding", {}).get("configuration") != {"separator": "."}:
             raise StoreError(f"{name} was rewritten by another program. Give the original store.")
 
     def status(self, block: Block) -> np.ndarray:
@@ -75,23 +77,18 @@ class Store:
     def read(self, block: Block, names: Iterable[str] | None = None) -> Records:
         """The fits of a block, blank where they are pending, in arrays that the caller may change."""
         status = self.status(block)  # first: a writer saves it last
-        done = status != PENDING
         records = {"status": status.copy()}
         for name in self.layout.fit_arrays if names is None else names:
             if name == "status":
                 continue
-            needed = (status > OK).any() if name == MESSAGE else done.any()
-            values = (
-                self._chunk(name, block)
-                if needed
-                else self._rows(self.layout.fit_arrays[name].blank(), block)
-            )
-            if values is None:
+            array, held = self.layout.fit_arrays[name], status > OK if name == MESSAGE else status != PENDING
+            if not held.any():
+                records[name] = self._rows(array.blank(), block)
+            elif (values := self._chunk(name, block)) is None:
                 raise self.damage(self.layout.key(name, block))
-            if needed:
-                values = values.copy()
-                values[status <= OK if name == MESSAGE else ~done] = self.layout.fit_arrays[name].fill
-            records[name] = values
+            else:
+                records[name] = values.copy()
+                records[name][~held] = array.fill
         return records
 
     def begun(self) -> Iterator[Block]:
@@ -114,8 +111,19 @@ class Store:
                     )
 
     def verify(self) -> None:
-        """Raise DamageError unless every fit marked done can be read and passes its checksum."""
+        """Raise DamageError unless the labels and every fit marked done pass their checksums."""
         self.require_metadata()
+        layout = self.layout
+        truth = np.zeros((*layout.shape[3:], len(layout.parameters)))
+        for array, _ in layout.label_arrays(truth):
+            for position in array.positions():
+                try:
+                    array.decode(self.files.get(array.key(position)) or b"")
+                except ValueError as error:
+                    raise self.damage(array.key(position)) from error
+        for path in layout.fit_arrays:
+            if not _parse(self.files.get(f"{path}/{ROOT}")):
+                raise self.damage(f"{path}/{ROOT}")
         for block in self.begun():
             self.read(block)
 

@@ -7,7 +7,7 @@ since it was computed, and the writer drops it before it changes any. Plain xarr
 from typing import TYPE_CHECKING, Any
 
 from data2ld.storage._errors import StoreError, StoreFaultError
-from data2ld.storage._files import Location
+from data2ld.storage._files import Files, Location
 from data2ld.storage._format import ROOT, Array, group, root_document, to_json
 from data2ld.storage._lock import locked
 from data2ld.storage._store import Store
@@ -45,11 +45,10 @@ def drop_summary(store: Store) -> None:
         nodes = {path: node for path, node in store.nodes.items() if path not in dropped}
         store.files.put({ROOT: root_document(store.attributes, nodes)})
         store.nodes = nodes
-        _delete_files(store)
+        delete_summary_files(store.files)
 
 
-def _delete_files(store: Store) -> None:
-    files = store.files
+def delete_summary_files(files: Files) -> None:
     files.delete([f"summary/{ROOT}"])
     for name in files.names("summary"):
         files.delete([f"summary/{name}/{file}" for file in files.names(f"summary/{name}")])

@@ -19,7 +19,7 @@ from data2ld.storage._files import PARTIAL, SPARE_ATTRIBUTES, Files
 from data2ld.storage._format import ROOT, group, root_document, to_json
 from data2ld.storage._layout import MESSAGE, OK, PENDING, Block, Layout
 from data2ld.storage._store import FORMAT_VERSION, DamageError, Records, Store, is_vacant
-from data2ld.storage._summary import drop_summary, summary_nodes
+from data2ld.storage._summary import delete_summary_files, drop_summary, summary_nodes
 
 _CHUNK_NAMES = {"default": re.compile(r"c(\.\d+)+"), "v2": re.compile(r"\d+(\.\d+)*")}
 _MOST_FLUSH_BLOCKS = 16
@@ -157,11 +157,12 @@ class Writer:
         [other] = [names for encoding, names in _CHUNK_NAMES.items() if encoding != layout.key_encoding]
         self._files.delete(
             f"{path}/{name}"
-            for path, node in self.store.nodes.items()
-            if node["node_type"] == "array" and not path.startswith("summary/")
+            for path in (*layout.fit_arrays, *layout.axes, "replicate", "parameter", "state", "truth")
             for name in self._files.names(path)
             if other.fullmatch(name) or name.endswith(PARTIAL)
         )
+        if not summary_nodes(self.store):
+            delete_summary_files(self._files)
 
 
 def _describe(layout: Layout, attributes: Mapping[str, Any]) -> dict[str, Any]:
