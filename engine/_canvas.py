@@ -7,12 +7,14 @@ caller's own plots alone.
 import io
 import math
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
-import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import findfont, fontManager, get_font
 from matplotlib.text import Text
 
 from data2ld.engine._text import printable
@@ -55,33 +57,58 @@ def shorten(label: str, length: int = 40) -> str:
     return label if len(label) <= length else f"{label[: length // 2 - 1]}…{label[-(length // 2) :]}"
 
 
-def _legend_width(labels: list[str], down: int) -> float:
-    """In inches, roughly. The first columns of a legend take the odd entries."""
-    columns = np.array_split([len(label) for label in labels], math.ceil(len(labels) / down))
-    return float(sum(0.6 + 0.072 * column.max() for column in columns))
-
-
 def finish(figure: Figure, legend: Mapping[str, Artist] | None = None) -> Figure:
     """Add the legend below the panels, and keep Matplotlib from reading any label as TeX."""
     if legend:
-        labels = [shorten(label, 60) for label in legend]
-        down = next(
-            (n for n in range(1, len(labels)) if _legend_width(labels, n) <= figure.get_figwidth()),
-            len(labels),
-        )
-        figure.set_figheight(figure.get_figheight() + 0.22 * (down - 1))
-        box = figure.legend(
-            legend.values(),
-            ["-"] * len(labels),  # the real ones follow, for a legend may drop a label that starts with _
-            loc="outside lower center",
-            ncols=math.ceil(len(labels) / down),
-            frameon=False,
-            fontsize=9,
-        )
-        for text, label in zip(box.get_texts(), labels, strict=True):
-            text.set_text(label)
+        _add_legend(figure, legend)
     offsets = {axis.get_offset_text() for panel in figure.axes for axis in (panel.xaxis, panel.yaxis)}
     for text in figure.findobj(Text):
         if text not in offsets and not text.get_text().startswith(r"$\mathdefault"):
-            text.set(parse_math=False, usetex=False)
+            _as_plain_text(text)
     return figure
+
+
+def _add_legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
+    """In the fewest rows that fit."""
+    for down in range(1, len(entries) + 1):
+        figure.legends.clear()
+        box = figure.legend(
+            entries.values(),
+            ["-"] * len(entries),  # the real labels follow, for a legend may drop one that starts with _
+            loc="outside lower center",
+            ncols=math.ceil(len(entries) / down),
+            frameon=False,
+            fontsize=9,
+        )
+        for text, label in zip(box.get_texts(), entries, strict=True):
+            text.set_text(shorten(label, 60))
+            _as_plain_text(text)
+        if box.get_window_extent().width <= 0.97 * figure.bbox.width:
+            break
+    figure.set_figheight(figure.get_figheight() + 0.22 * (down - 1))
+
+
+def _as_plain_text(text: Text) -> None:
+    """A character that the font lacks is borrowed from another or, failing that, shown by its code."""
+    text.set(parse_math=False, usetex=False)
+    if text.get_text().isascii():
+        return
+    font = get_font(findfont(text.get_fontproperties()))
+    for character in dict.fromkeys(text.get_text().replace("\n", "")):
+        if font.get_char_index(ord(character)):
+            continue
+        if (family := _family_with(character)) is None:
+            text.set_text(text.get_text().replace(character, ascii(character)[1:-1]))
+        elif family not in text.get_fontfamily():
+            text.set_fontfamily([*text.get_fontfamily(), family])
+
+
+@cache
+def _family_with(character: str) -> str | None:
+    for entry in sorted(fontManager.ttflist, key=lambda entry: entry.name):
+        # Last Resort has a placeholder for every character.
+        if (entry.style, entry.weight) == ("normal", 400) and not entry.name.startswith("Last Resort"):
+            with suppress(OSError, RuntimeError):  # removed since Matplotlib listed it
+                if get_font(entry.fname).get_char_index(ord(character)):
+                    return entry.name
+    return None

@@ -90,6 +90,7 @@ def _figures(summary: xr.Dataset, store: Store) -> dict[str, list[Image]]:
     places = [
         dict(zip(scenario, x, strict=True)) for x in product(*(summary[name].values for name in scenario))
     ]
+    places = [place for place in places if place["sigma"] > 0] or places
     parameters = summary["parameter"].to_numpy().tolist()[:_MOST_PARAMETERS]
     groups = [parameters[first : first + ACROSS] for first in range(0, len(parameters), ACROSS)]
     figures: dict[str, list[Image]] = {"rmse": [], "coverage": [], "zip": [], "estimates": [], "time": []}

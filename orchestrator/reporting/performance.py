@@ -22,24 +22,25 @@ def rmse(view: View, against: str) -> Figure:
     against = view.dimension(against)
     figure, panels = view.grid([name for name in view.scenario if name != against])
     x = np.array(view.labels(against), dtype=float)
-    logarithmic = against in ("sigma", "N") and len(x) > 1 and _all_positive(x)
-    nudges = _nudges(view, 0.022)  # of the axis, so that methods that tie stay in sight
-    places = [
-        x * (x[-1] / x[0]) ** n if logarithmic else x + n * (np.ptp(x) or abs(x[0]) or 1) for n in nudges
-    ]
+    sizes = np.linspace(4 + min(len(view.methods), 5), 4.5, len(view.methods))  # so that ties stay in sight
     for axes, data in panels:
         bound = _finite(data["bound"])
         if len(x) > 1:
-            axes.plot(x, bound, **_BOUND)
+            axes.plot(x, bound, zorder=2.5, **_BOUND)
         else:
             reach = 0.2 * (abs(x[0]) or 1)
             axes.plot([x[0] - reach, x[0] + reach], [bound[0]] * 2, **_BOUND)
-        for method, place in zip(view.methods, places, strict=True):
-            own = data.sel({"method": method})
-            _series(axes, place, _finite(own["rmse"]), Z * _finite(own["rmse_mcse"]), own, view.looks[method])
+        for method, size in zip(view.methods, sizes, strict=True):
+            own, look = data.sel({"method": method}), view.looks[method]
+            y, half = _finite(own["rmse"]), Z * _finite(own["rmse_mcse"])
+            axes.plot(x, y, color=look.colour, linewidth=1.2)
+            axes.vlines(x, np.maximum(y - half, y / 100), y + half, color=look.colour, linewidth=1)
+            _markers(axes, x, y, own, look, size)
         if _all_positive(np.append(_finite(data["rmse"]), bound)):
             log_scale(axes, "y")
-        if logarithmic:
+        else:
+            axes.set_ylim(bottom=-0.04 * axes.get_ylim()[1])
+        if against in ("sigma", "N") and len(x) > 1 and _all_positive(x):
             log_scale(axes, "x")
         ticks = spread(x.tolist(), 5)
         axes.set_xticks(ticks, [f"{tick:.6g}" for tick in ticks])
@@ -52,7 +53,8 @@ def coverage(view: View, against: str) -> Figure:
     figure, panels = view.grid([name for name in view.scenario if name != against])
     labels, level = view.labels(against), view.summary.attrs["level"]
     x = np.arange(len(labels))
-    nudges = _nudges(view, 0.11)
+    count = len(view.methods)
+    nudges = (np.arange(count) - (count - 1) / 2) * min(0.11, 0.66 / count)
     for axes, data in panels:
         # Where an exact interval's coverage would fall, given the most intervals that a method has there.
         n = data["n_interval"].max("method").to_numpy()
@@ -102,12 +104,6 @@ def time(view: View) -> Figure:
     return view.finish(figure, "mean seconds a fit", "RMSE / bound" if relative else "RMSE", legend)
 
 
-def _nudges(view: View, step: float) -> NDArray[np.float64]:
-    """An offset for each method, `step` apart, or closer if there are more than six."""
-    count = len(view.methods)
-    return (np.arange(count) - (count - 1) / 2) * step * min(1, 6 / count)
-
-
 def _finite(array: xr.DataArray) -> NDArray[np.float64]:
     values = array.to_numpy()
     return np.where(np.isfinite(values), values, np.nan)
@@ -117,15 +113,15 @@ def _all_positive(values: NDArray[np.float64]) -> bool:
     return bool((values > 0).any() and not (values <= 0).any())
 
 
-def _series(axes: Axes, x: NDArray, y: NDArray, half: NDArray, cells: xr.Dataset, look: Look) -> None:
-    axes.plot(x, y, color=look.colour, linewidth=1.2)
-    axes.vlines(x, np.maximum(y - half, y / 100), y + half, color=look.colour, linewidth=1)
-    _markers(axes, x, y, cells, look)
-
-
-def _markers(axes: Axes, x: NDArray, y: NDArray, cells: xr.Dataset, look: Look) -> None:
+def _markers(axes: Axes, x: NDArray, y: NDArray, cells: xr.Dataset, look: Look, size: float = 5) -> None:
     lost = cells["n_failed"].to_numpy().ravel() > 0
     for which, face in (~lost, look.colour), (lost, "white"):
         axes.plot(
-            x[which], y[which], look.marker, color=look.colour, markerfacecolor=face, markersize=5, zorder=3
+            x[which],
+            y[which],
+            look.marker,
+            color=look.colour,
+            markerfacecolor=face,
+            markersize=size,
+            zorder=3,
         )

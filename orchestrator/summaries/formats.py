@@ -32,8 +32,8 @@ def format_summary(
     """The result of `summarise` as "text" for a terminal, "latex", tidy "csv" or "json".
 
     `measures` names variables of the summary, or "seconds", "counts" or "all". By default text and LaTeX
-    have RMSE, coverage, curve RMSE and time, and CSV and JSON have everything. With `mcse`, text shows each
-    Monte Carlo standard error beside its value, as the other formats always do.
+    have RMSE, coverage, curve RMSE and time, and CSV and JSON have everything. With `mcse`, text and LaTeX
+    show each Monte Carlo standard error beside its value, as CSV and JSON always do.
     """
     if format not in _FORMATS:
         raise InputError(f"There is no format {format!r}. {suggest(format, _FORMATS)}")
@@ -44,7 +44,7 @@ def format_summary(
         )
     summary = in_order(summary.compute())
     if format in ("text", "latex"):
-        tables = build_tables(summary, names or DEFAULT, mcse or format == "latex")
+        tables = build_tables(summary, names or DEFAULT, mcse)
         render = as_text if format == "text" else as_latex
         return render(f"{summary.attrs['name']}: {progress(summary)}", tables)
     variables = dict.fromkeys(part for name in names or MEASURES for part in GROUPS.get(name, [name]))

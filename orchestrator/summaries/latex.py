@@ -3,11 +3,13 @@
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from data2ld.engine._text import printable
 from data2ld.orchestrator.summaries.tables import Table
 
-_ROOM = 88  # characters of \footnotesize that the text block of the article class holds
+_ROOM = 82  # characters of \footnotesize that the text block of the article class holds
+_ROWS = 42  # that its page holds, below a caption
 
 _SPECIAL = {
     **{c: f"\\{c}" for c in "&%$#_{}"},
@@ -35,15 +37,21 @@ def as_latex(heading: str, tables: Sequence[Table]) -> str:
             lines += ["", f"% {table.title}. {' '.join(table.notes)}"]
             continue
         margin = min(max(len(row.label) for row in table.rows()), 30)
-        for part in table.split(_ROOM - margin):
+        for part in (page for wide in table.split(_ROOM - margin) for page in _pages(wide)):
             caption = escape(" ".join([f"{table.title}.", heading, *table.notes]))
             lines += ["", r"\begin{table}[htbp]", r"\centering\footnotesize\setlength{\tabcolsep}{3pt}"]
-            lines += [rf"\caption{{{caption}}}", *_tabular(part), r"\end{table}"]
+            lines += [rf"\caption{{{caption}}}", r"\smallskip", *_tabular(part), r"\end{table}"]
     return "\n".join(lines) + "\n"
 
 
 def escape(text: str) -> str:
     return "".join(_SPECIAL.get(c, c) for c in printable(text))
+
+
+def _pages(table: Table) -> Iterator[Table]:
+    together = max(_ROWS // (len(table.groups[0][1]) + 2), 1)
+    for first in range(0, len(table.groups), together):
+        yield replace(table, groups=table.groups[first : first + together])
 
 
 def _tabular(table: Table) -> Iterator[str]:

@@ -185,8 +185,9 @@ def _scaled(item: _Item, measure: Measure) -> tuple[str, float]:
 def _cell(value: float, error: float, mark: str, mcse: bool) -> str:
     if isinstance(value, np.integer):
         return str(value)
-    # One digit of an error that starts with 1 could be out by a third.
-    digits = 2 if f"{error:.1e}".startswith("1") else 1
+    if f"{error:.1e}".startswith("9") and f"{error:.0e}".startswith("1"):
+        error = float(f"{error:.0e}")  # 0.97 is shown as 1.0
+    digits = 2 if f"{error:.1e}".startswith("1") else 1  # a lone 1 could be out by a third
     text = rounded(float(value), float(error), digits=digits, otherwise=3)
     if mcse and np.isfinite(value) and np.isfinite(error):
         text += f" ({rounded(float(error), float(error), digits=digits, otherwise=1)})"

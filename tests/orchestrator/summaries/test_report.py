@@ -67,6 +67,13 @@ def test_a_method_keeps_its_colour(swept):
         assert plot_zip(swept, method=name, N=21, **place).axes[0].lines[1].get_color() == colour
 
 
+def test_labels_in_any_script_are_drawn_and_the_legend_fits(fill, study):
+    store = fill(study(("最小二乗法", "long " * 30 + "label", "nls"), 5, sigma=[0.1], N=[21]))
+    figure = plot_rmse(store, parameter="alpha")
+    figure.savefig(io.BytesIO())  # a missing glyph would warn
+    assert figure.legends[0].get_window_extent().width <= figure.bbox.width
+
+
 def test_labels_are_not_read_as_mathematics_and_settings_are_left_alone(awkward):
     before = dict.copy(mpl.rcParams)
     figure = plot_rmse(awkward, parameter="alpha")
