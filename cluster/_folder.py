@@ -15,6 +15,10 @@ import locket
 from data2ld.cluster._errors import ClusterError
 
 
+def state_home() -> Path:
+    return Path(os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")).absolute()
+
+
 class Record(NamedTuple):
     address: str
     workers: int
@@ -28,8 +32,7 @@ class Folder:
     def __init__(self, name: str) -> None:
         if not re.fullmatch(r"\w[\w.-]{0,63}", name, re.ASCII):
             raise ClusterError(f"{name[:70]!r} cannot name a cluster. Use up to 64 letters, digits, - and _.")
-        state = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
-        self.path = Path(state, "data2ld", "clusters", name).absolute()
+        self.path = state_home() / "data2ld" / "clusters" / name
         self.keys, self.log, self._record = (
             self.path / "keys.pem",
             self.path / "log",

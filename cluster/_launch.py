@@ -8,9 +8,11 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from typing import IO
 
@@ -19,6 +21,7 @@ from distributed.utils import silence_logging_cmgr
 from distributed.versions import VersionMismatchWarning
 
 from data2ld.cluster._errors import ClusterError, last_line
+from data2ld.cluster._folder import state_home
 from data2ld.cluster._settings import Settings
 
 SUPERVISOR = (sys.executable, "-P", "-m", "data2ld.cluster._supervisor")
@@ -27,18 +30,33 @@ ONE_THREAD = {f"{pool}_NUM_THREADS": "1" for pool in _THREAD_POOLS} | {"VECLIB_M
 _ABOVE_CRITICAL = 100
 
 
+def _close(connecting: Future[Client]) -> None:
+    with suppress(Exception):  # it never connected, or the scheduler is gone
+        connecting.result().close(timeout=2)
+
+
 @contextmanager
 def open_client(address: str, security: Security | None, timeout: float = 30) -> Iterator[Client]:
     """A client that logs nothing, as the caller says what went wrong. OSError if no scheduler answers."""
-    with silence_logging_cmgr(_ABOVE_CRITICAL):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", VersionMismatchWarning)  # check_workers refuses what matters
-            client = Client(address, security=security, timeout=timeout, set_as_default=False)
+    connecting: Future[Client] = Future()
+
+    def construct() -> None:
+        """Out of reach of Ctrl-C, which would leave half a client that holds up the exit for a minute."""
         try:
+            connecting.set_result(Client(address, security=security, timeout=timeout, set_as_default=False))
+        except Exception as error:
+            connecting.set_exception(error)
+
+    with silence_logging_cmgr(_ABOVE_CRITICAL):
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", VersionMismatchWarning)  # check_workers refuses what matters
+                threading.Thread(target=construct, daemon=True).start()
+                client = connecting.result()
             yield client
         finally:
-            with suppress(OSError):  # the scheduler may be gone
-                client.close(timeout=2)
+            wait([connecting], timeout=1)
+            connecting.add_done_callback(_close)
 
 
 def _failure(process: subprocess.Popen[str], log: IO[bytes]) -> ClusterError:
@@ -66,7 +84,7 @@ def launch(settings: Settings, log: IO[bytes]) -> tuple[subprocess.Popen[str], s
         stdout=subprocess.PIPE,
         stderr=log,
         text=True,
-        env=os.environ | ONE_THREAD | {"PYTHONPATH": paths},
+        env=os.environ | ONE_THREAD | {"PYTHONPATH": paths, "XDG_STATE_HOME": str(state_home())},
         start_new_session=settings.owner is None,
     )
     assert process.stdin and process.stdout

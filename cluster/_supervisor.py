@@ -140,6 +140,7 @@ def _supervise(settings: Settings, answer: IO[str]) -> None:
         lock = folder.lock(timeout=1)  # held while this function, or any child, runs
         if lock is None:
             raise ClusterError(f"Cluster {settings.name!r} is running already. Use it, or stop it first.")
+        os.chdir(folder.path)  # sbatch fails in a folder that has been deleted since
         folder.clear()
         folder.log.write_bytes(b"")
         folder.write_keys(settings.keys)

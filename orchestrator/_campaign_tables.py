@@ -1,6 +1,7 @@
 """The keys of a campaign file, each checked on its own."""
 
 import json
+import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from itertools import pairwise
@@ -20,11 +21,12 @@ MAX_LABEL_LENGTH = 200
 
 
 def _printable(label: str) -> str:
-    if not label.strip() or not label.isprintable() or len(label) > MAX_LABEL_LENGTH:
+    visible = label.translate({0xA0: " ", 0x200C: None, 0x200D: None})  # Persian and emoji need the joiners
+    if not visible.strip() or not visible.isprintable() or len(label) > MAX_LABEL_LENGTH:
         raise ValueError(
             f"{shorten(label)!r} is no name. Use one line of 1 to {MAX_LABEL_LENGTH} characters."
         )
-    return label.strip()
+    return unicodedata.normalize("NFC", label.strip())
 
 
 def _axis(values: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -167,3 +167,24 @@ def test_a_worker_that_dies_while_it_is_checked_is_not_refused(client, until):
     killer.join()
     until(lambda: len(client.nthreads()) == 2)
     assert pid not in client.run(os.getpid).values()
+
+
+def test_ctrl_c_while_the_client_connects_ends_at_once_and_in_silence():
+    script = """
+import sys
+from data2ld.cluster import connect
+try:
+    with connect(address=sys.argv[1]):
+        pass
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    with socket.create_server(("127.0.0.1", 0)) as mute:
+        command = [sys.executable, "-c", script, f"tcp://127.0.0.1:{mute.getsockname()[1]}"]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+            try:
+                with mute.accept()[0]:
+                    process.send_signal(signal.SIGINT)
+                    assert process.communicate(timeout=30) == ("interrupted\n", "")
+            finally:
+                process.kill()

@@ -67,7 +67,7 @@ def test_a_job_at_its_wall_time_is_replaced(slurm, name, until, tmp_path):
         assert future.result(120) == "done"
     assert slurm("squeue", "--noheader", "--states=all", f"--job={first}", "--format=%T") == ["TIMEOUT"]
     assert first not in cluster.status(name).jobs
-    assert not (tmp_path / "expanded").exists()
+    assert not list(tmp_path.rglob("expanded"))
     cluster.stop(name)
     until(lambda: slurm("squeue", "--noheader") == [])
 
