@@ -6,16 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
-from data2ld.engine._canvas import BLUE, GREY, INK, SKY, VERMILION, finish, panels, shorten
-from data2ld.engine._display import rho_text, time_label
-from data2ld.engine._errors import InputError, suggest
-from data2ld.engine.data.observations import Experiment
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import minimum_filter
+
+from data2ld.engine._canvas import BLUE, GREY, INK, SKY, VERMILION, finish, panels, shorten
+from data2ld.engine._display import rho_text, time_label
+from data2ld.engine._errors import InputError, suggest
+from data2ld.engine.data.observations import Experiment
 
 if TYPE_CHECKING:
     from data2ld.engine import FitResult

@@ -10,11 +10,12 @@ from typing import Any, BinaryIO
 from data2ld.engine._errors import InputError, suggest
 from data2ld.engine._limits import MAX_TOML_BYTES, MAX_TOML_NESTING
 
-MINUS_SIGNS = "−‐‑‒–—﹣－"
-SPACES = "\u00a0\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009\u200a\u202f\u205f\u3000"
-INVISIBLE = "\u00ad\u200b\u200c\u200d\u200e\u200f\u202a\u202c\u2060\u2061\ufeff"
+_DASHES = "−‐‑‒–—﹣"
+_SPACES = "\u00a0\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009\u200a\u202f\u205f\u3000"
+_INVISIBLE = "\u00ad\u200b\u200c\u200d\u200e\u200f\u202a\u202c\u2060\u2061\ufeff"
+_FULL_WIDTH = {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}
 PLAIN_SIGNS = str.maketrans(
-    dict.fromkeys(MINUS_SIGNS, "-") | dict.fromkeys(SPACES, " ") | dict.fromkeys(INVISIBLE, "")
+    _FULL_WIDTH | dict.fromkeys(_DASHES, "-") | dict.fromkeys(_SPACES, " ") | dict.fromkeys(_INVISIBLE, "")
 )
 
 _MARKS = (
@@ -95,12 +96,12 @@ def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
 
 
 _DOUBLE, _SINGLE = '"“”„″«»', "'‘’‚′"
-_KEPT = re.compile(r'''#.*|"""(?:\\[\s\S]|[^\\])*?"{3,5}|\'\'\'[\s\S]*?\'{3,5}''')
+_KEPT = re.compile(r'''#.*|"""(?:\\[\s\S]|[^\\])*?(?:"{3,5}|\Z)|\'\'\'[\s\S]*?(?:\'{3,5}|\Z)''')
 _STRING = re.compile(r""""(?:\\.|[^"\\\n])*+"(?=[^\S\n]*(?:[,\]}#]|$))""", re.MULTILINE)
 _BARE_KEY = re.compile(r"[\w-][\w\u0300-\u036f'’′″‴”-]*")
 _BARE_VALUE = re.compile(r"[^\s,\[\]{}#]+")
 _CLOSERS = {
-    (quotes, is_key): re.compile(rf"[{quotes}](?=[^\S\n]*(?:{follower}))", re.MULTILINE)
+    (quotes, is_key): re.compile(rf"(.*?)[{quotes}](?=[^\S\n]*(?:{follower}))", re.MULTILINE)
     for quotes in (_DOUBLE, _SINGLE)
     for is_key, follower in ((True, r"[=.\]]"), (False, r"[,\]}#]|$"))
 }
@@ -120,9 +121,9 @@ def _mend_word(text: str, at: int, is_key: bool) -> tuple[str, int]:
         return string[0], string.end()
     for quotes in (_DOUBLE, _SINGLE):
         if text[at] in quotes:
+            if closed := _CLOSERS[quotes, is_key].match(text, at + 1):
+                return _quote(closed[1]), closed.end()
             line_end = text.index("\n", at)
-            if closer := _CLOSERS[quotes, is_key].search(text, at + 1, line_end):
-                return _quote(text[at + 1 : closer.start()]), closer.end()
             return text[at:line_end], line_end
     word = (_BARE_KEY if is_key else _BARE_VALUE).match(text, at)
     if word is None:

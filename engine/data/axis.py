@@ -1,11 +1,13 @@
 """The time column as numbers, with the origin and unit that made them so."""
 
+import re
 from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
 from data2ld.engine._errors import InputError
 from data2ld.engine.data.dates import SECONDS_IN, BadTime, Moments, is_clock, is_date, read_moments
+from data2ld.engine.data.names import fold
 from data2ld.engine.data.numbers import is_number, read_numbers
 from data2ld.engine.data.observations import TimeAxis
 from data2ld.engine.data.options import Options
@@ -145,6 +147,11 @@ def read_times(
                     f"column {column.title} holds numbers, which are used as they are. "
                     "Leave out --time-unit and --time-origin."
                 )
+            if fold(name) in ("date", "datetime") and ((numbers > 20_000) & (numbers < 80_000)).any():
+                table.warnings.append(
+                    f"Column {column.title} holds numbers, perhaps a spreadsheet's days since 1899-12-30. "
+                    "They were used as they are."
+                )
             return numbers, TimeAxis(name)
         moments = unpacked
     values = moments.values
@@ -160,6 +167,10 @@ def read_times(
     if column.cells.dtype.kind == "m":  # durations, which have a zero of their own
         origin = 0 * _SECOND if origin is None else origin
     elif values.dtype.kind == "m":
+        if values.max() / _SECOND > _DAY and all(re.fullmatch(r"\d+:\d\d", x) for x in column.sample()):
+            table.warnings.append(
+                f"Column {column.title} was read as hours:minutes. For minutes:seconds, put 0: before each."
+            )
         values, day_starts = _pass_midnight(table, column, values, origin, in_one_run)
     start = _spell(values.min() if origin is None else origin, moments.zoned)
     axis = TimeAxis(name, start, options.time_unit or _unit(values), moments.order, day_starts)

@@ -101,16 +101,19 @@ def _day(text: str, order: str) -> int | None:
 def _days(dates: list[str], told: str | None) -> tuple[list[int], str | None]:
     """Each date under the one order of day and month that fits them all, and that order."""
     distinct = list(dict.fromkeys(dates))
-    orders = [told] if told else ["dmy", "mdy", "ymd"]
+    short_year_may_lead = re.fullmatch(r"\d\d-\d\d-\d\d", distinct[0])
+    orders = [told] if told else ["dmy", "mdy", "ymd"] if short_year_may_lead else ["dmy", "mdy"]
     readings = {order: [_day(text, order) for text in distinct] for order in orders}
     possible = [order for order in orders if None not in readings[order]]
-    if len(possible) > 1 and not re.fullmatch(r"\d\d-\d\d-\d\d", distinct[0]):
-        possible = [order for order in possible if order != "ymd"]  # a short year leads only with hyphens
     if not possible:
         best = min(orders, key=lambda order: readings[order].count(None))
         text = distinct[readings[best].index(None)]
-        cause = f"in the order {best}" if any(_day(text, o) is not None for o in ("dmy", "mdy")) else "at all"
-        raise BadTime(dates.index(text), f"{text!r} is not a date {cause}. Correct it.")
+        if all(_day(text, order) is None for order in ("dmy", "mdy", "ymd")):
+            raise BadTime(dates.index(text), f"there is no such date as {text!r}. Correct it.")
+        raise BadTime(
+            dates.index(text),
+            f"{text!r} is not a date in the order {best}. Correct it, or give --date-order.",
+        )
     for text, *days in zip(distinct, *(readings[order] for order in possible), strict=True):
         if len(set(days)) > 1:
             raise BadTime(

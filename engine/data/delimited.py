@@ -103,7 +103,7 @@ def read_delimited(text: str, name: str, wanted: Sequence[str], options: Options
     numbered = list(enumerate(head, skipped + 1))
     comments = [(n, match[1].lstrip("#%")) for n, line in numbered if (match := _COMMENT.match(line))]
     quoted = frozenset(n for n, line in numbered if line.startswith('"'))
-    if find_table(table, _rows(table, text, delimiter, skipped), wanted, comments, quoted):
+    if find_table(table, _rows(table, text, delimiter, skipped), wanted, comments, quoted, text.count("\n")):
         return table
     if not text.strip():
         raise table.error("it is empty. Check that it was saved.")

@@ -49,6 +49,11 @@ def _check_width(table: Table, row: Row) -> Row:
     return row
 
 
+def _check_size(table: Table, cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise table.error(f"it is past the limit of {MAX_CELLS:,} cells. Remove unused columns or rows.")
+
+
 def _read_head(table: Table, rows: Iterator[Row]) -> tuple[list[Row], list[_Line]]:
     head, lines, data, cells = [], [], 0, 0
     for row in islice(rows, HEAD):
@@ -149,10 +154,10 @@ def _misfit(table: Table, row: Row, width: int) -> InputError:
 
 
 def _is_remark(table: Table, row: Row) -> bool:
-    """Text that begins with a word and fills one cell, or is cut into cells by its own spaces or commas."""
-    first = next(filter(None, row[1]), None)
-    if not isinstance(first, str) or first[0].isdigit():
-        return False
+    """Words with no number, or where spaces separate cells, a sentence."""
+    for cell in filter(None, row[1][: 1 if table.delimiter == " " else None]):
+        if not isinstance(cell, str) or cell[0].isdigit():
+            return False
     line = _Line.of(_check_width(table, row))
     return bool(line.words) and (not line.values or (table.delimiter == " " and len(line.words) > 2))
 
@@ -187,8 +192,7 @@ def _gather(table: Table, rows: Iterator[Row], names: list[str]) -> list[Column]
     numbers, blocks, count = [], [], 0
     while chunk := list(islice(rows, 1 + 2000 // len(names))):
         count += len(chunk) * len(names)
-        if count > MAX_CELLS:
-            raise table.error(f"it is past the limit of {MAX_CELLS:,} cells. Remove unused columns or rows.")
+        _check_size(table, count)
         numbers.append(np.array([row[0] for row in chunk], np.int64))
         blocks.append(np.array([row[1] for row in chunk], dtype))
     if not blocks:
@@ -217,13 +221,17 @@ def find_table(
     wanted: Sequence[str],
     comments: Sequence[tuple[int, str]] = (),
     quoted: frozenset[int] = frozenset(),
+    length: int = 0,
 ) -> bool:
     """Fill `table` with its columns, or return False if there are no rows of numbers.
 
-    `wanted` are names that a header is likely to hold; `quoted` the rows that begin with a quote.
+    `wanted` are names that a header is likely to hold; `quoted` the rows that begin with a quote;
+    `length` the number of rows, if that is known before they are read.
     """
     head, lines = _read_head(table, rows)
     data = [line for line in lines if len(line.values) > 1]
+    if not data and table.delimiter:  # go on, so that the message can name the cell that is no number
+        data = [line for line in lines[1:] if line.values and len(line.cells) > 1]
     if not data:
         return False
     # The first column that mostly holds numbers tells data from such lines as "Rate, 100, 200".
@@ -252,6 +260,7 @@ def find_table(
         names += [""] * (max(len(line.cells) for line in lines[start:] or lines) - len(names))
     elif table.delimiter != " ":
         names += [""] * (typed - len(names))
+    _check_size(table, length * len(names))
     body = chain(head[start:], rows)
     if table.delimiter is None:  # in a sheet, a cell beside the table is a note and shifts nothing
         body = ((number, cells[: len(names)]) for number, cells in body)

@@ -15,6 +15,10 @@ _UNIT = re.compile(
     rf"(?:(?:/|_per_|_)(?:{_TIME_UNIT}|{_OTHER_UNIT})[23²³]?)?)$",
     re.IGNORECASE,
 )
+_STATISTIC = re.compile(  # "x (sd)" is not x
+    r"\b(?:s\.?[de]m?|std|stdev|stderr|err|error|var|variance|cv|ci|weights?|fit|fitted|pred|predicted)\b",
+    re.IGNORECASE,
+)
 _TIMELY = re.compile(
     rf"(?:.*_)?(?:times?|timestamp|datetime|date|datum|age|zeit|uhrzeit|tiempo|fecha|elapsed|{_TIME_UNIT})(?:_.*)?"
 )
@@ -27,7 +31,8 @@ def fold(name: str) -> str:
 
 
 def without_unit(heading: str) -> str:
-    return _UNIT.sub("", heading[:200], count=1) or heading
+    unit = _UNIT.search(heading[:200])
+    return heading[: unit.start()] if unit and unit.start() and not _STATISTIC.search(unit[0]) else heading
 
 
 @lru_cache(maxsize=4096)

@@ -87,6 +87,8 @@ def _not_a_number(table: Table, column: Column, index: int, text: str, count: in
     shown = shorten(text, 30)
     if text.startswith("="):
         fix = "It is a formula with no saved value: open the workbook in a spreadsheet and save it."
+    elif is_number(text.strip("()").removesuffix("-")):
+        fix = "If it is negative, write it with a minus sign in front."
     elif text == column.name:
         fix = "The header is repeated: remove it, and tell runs apart by a column given to --experiment."
     else:
@@ -95,6 +97,8 @@ def _not_a_number(table: Table, column: Column, index: int, text: str, count: in
 
 
 def _read_texts(table: Table, column: Column, texts: dict[int, str], options: Options) -> list[float]:
+    if all(text.lower() in ("true", "false") for text in texts.values()) and len(texts) > 1:
+        return [float(text.lower() == "true") for text in texts.values()]
     possible = _conventions(list(texts.values()))
     if options.decimal:
         possible = [name for name in possible if name == options.decimal]

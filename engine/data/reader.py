@@ -32,9 +32,10 @@ class _Reader:
     def __init__(self, table: Table, model: Model, options: Options) -> None:
         self.table, self.system, self.options = table, model._system, options
         self.roles = roles = Roles(table, model, options)
-        in_one_run = roles.experiment is None
+        in_one_run = roles.experiment is None and roles.labels is None
         self.times, self.axis = read_times(table, roles.time, roles.clock, options, in_one_run)
         self.n_missing = 0
+        table.warnings += model._warnings
         self.labels, self.groups = [""], np.zeros(len(self.times), np.intp)
         if roles.experiment is not None:
             texts = ["" if text in ("NA", "#N/A", "<NA>") else text for text in roles.experiment.texts()]

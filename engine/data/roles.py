@@ -16,7 +16,7 @@ from data2ld.engine.data.options import Options
 from data2ld.engine.data.table import Column, Table, as_text, listing
 from numpy.typing import NDArray
 
-_ROW_NAMES = re.compile(r"|x|v1|unnamed:\d+|\d|rownames?|index|row|obs|id|no|nr|#")
+_ROW_NAMES = re.compile(r"|unnamed:\d+|1|rownames?|index|row|obs|id|no|nr|#")
 _NAME_HEADINGS = {
     "name",
     "names",
@@ -77,6 +77,7 @@ class Roles:
                     f"--column: {shorten(name)!r} is no state, output or input. {suggest(name, self.wanted)}"
                 )
         self.free = list(table.columns)
+        self.has_header = any(column.name for column in table.columns)
         self.channels: dict[str, Channel] = {}
         self.experiment = self._told(options.experiment, "--experiment")
         told_time = self._told(options.time, "--time")
@@ -142,6 +143,8 @@ class Roles:
         for name, index in _match(self.table, rest, [column.name for column in free], "column").items():
             self.channels[name] = Channel(free[index])
             self._claim(free[index])
+            if re.fullmatch(rf"{re.escape(name)}[_. ][a-z]", free[index].name, re.IGNORECASE):
+                self.table.warnings.append(f"Column {free[index].title} was taken as {name} with a unit.")
 
     def _find_labels(self) -> Column | None:
         """The column of a long table that says which quantity each row holds."""
@@ -164,10 +167,7 @@ class Roles:
         return None
 
     def _counts_rows(self, column: Column) -> bool:
-        if column is not self.table.columns[0] or len(self.table.columns) < 3:
-            return False
-        texts = [as_text(cell) for cell in column.cells[:1000].tolist()]
-        return any(texts == [str(n + first) for n in range(len(texts))] for first in (0, 1))
+        return column is self.table.columns[0] and len(self.table.columns) > 2 and _counts(column)
 
     def _named_time(self) -> Column | None:
         headings = [column.name for column in self.free]
@@ -188,9 +188,8 @@ class Roles:
             return column
         free = list(self.free)
         timely = [column for column in free if suggests_time(column.name) or means(column.name, "t")]
-        has_header = any(column.name for column in self.table.columns)
         needed = 1 if self.labels is None and self.channels.keys() & self.series else 2
-        if has_header and len(free) > needed and self._is_row_names(free[0], timely):
+        if self.has_header and len(free) > needed and self._is_row_names(free[0], timely):
             self._claim(free.pop(0))
         taken = [channel.column.position for channel in self.channels.values()]
         if not free or (free[0] not in timely and free[0].position > min(taken, default=free[0].position)):
@@ -202,20 +201,27 @@ class Roles:
                 f"The first column, {free[0].title}, was taken as the time. "
                 f"If that is {timely[0].title}, give --time {timely[0].reference}."
             )
+        elif self.has_header and not free[0].name and free[0].cells.dtype.kind == "T" and _counts(free[0]):
+            self.table.warnings.append(
+                "The unnamed first column, which counts the rows, was taken as the time."
+            )
         return free[0]
+
+    def _may_be_row_names(self, column: Column) -> bool:
+        named_so = column.name == "X" or _ROW_NAMES.fullmatch(fold(column.name)) is not None
+        return column is self.table.columns[0] and named_so
 
     def _is_row_names(self, column: Column, timely: list[Column]) -> bool:
         if column.is_row_names:
             return True
-        heading = fold(column.name)
-        if column is not self.table.columns[0] or not _ROW_NAMES.fullmatch(heading) or kind_of_time(column):
+        if not self._may_be_row_names(column) or kind_of_time(column):
             return False
         if holds_numbers(column) and not all(text.isdigit() for text in column.sample()):
             return False
         if (
             timely
             or not holds_numbers(column)
-            or (not heading and self._counts_rows(column) and _rises(self.free[1]))
+            or (not column.name and self._counts_rows(column) and _rises(self.free[1]))
         ):
             return True
         raise self.table.error(
@@ -241,20 +247,21 @@ class Roles:
 
     def _unused(self) -> list[Column]:
         """The free columns that could hold a measurement."""
-        first = self.table.columns[0]
         return [
             column
             for column in self.free
-            if not (column is first and (column.is_row_names or _ROW_NAMES.fullmatch(fold(column.name))))
+            if not (self._may_be_row_names(column) and self.has_header)
             and (holds_numbers(column) or len(set(column.sample())) > 1)
         ]
 
     def _match_the_only_column(self) -> list[str]:
         unused = self._unused()
         if len(self.series) == len(unused) == 1 and self.series[0] not in self.channels:
-            self._check_parameters([])
             self.channels[self.series[0]] = Channel(unused[0])
-            self._claim(unused[0])
+            if (
+                unused[0].name not in self.model.parameters
+            ):  # else it stays free, and is reported as ambiguous
+                self._claim(unused[0])
         return []
 
     def _match_rows(self, column: Column, values: Column | None) -> list[str]:
@@ -311,8 +318,11 @@ class Roles:
         headings = spare_labels + [column.name or str(column.position) for column in unused]
         there = f" (there are {listing(headings)})" if headings else ""
         if not self.channels.keys() & self.series:
-            named = any(column.name for column in self.table.columns)
-            cause = f"no column is named {listing(self.series)}{there}" if named else "there is no header"
+            cause = (
+                f"no column is named {listing(self.series)}{there}"
+                if self.has_header
+                else "there is no header"
+            )
             raise self.table.error(
                 f"{cause}. Say which is which with --column {self.series[0]}=COLUMN (a name, or a position from 1)."
             )
@@ -336,7 +346,7 @@ class Roles:
             else:
                 warning += f", and {listing(list(absent.values()))} counted as unobserved" * bool(absent)
             self.table.warnings.append(warning + ".")
-        if unnamed := [c for c in numeric if not c.name and any(x.name for x in self.table.columns)]:
+        if unnamed := [c for c in numeric if not c.name and self.has_header]:
             self.table.warnings.append(
                 f"Column {unnamed[0].title} has numbers but no name, and was not used."
             )
@@ -345,6 +355,11 @@ class Roles:
         """An unused column that seems to tell experiments apart."""
         groups = (column for column in self.free if fold(column.name) in _GROUP_HEADINGS)
         return next((column for column in groups if 1 < len(set(column.texts())) < len(column.cells)), None)
+
+
+def _counts(column: Column) -> bool:
+    texts = column.sample(1000)
+    return any(texts == [str(n + first) for n in range(len(texts))] for first in (0, 1))
 
 
 def _rises(column: Column) -> bool:

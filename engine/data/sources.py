@@ -56,6 +56,10 @@ def _table(named: Iterable[tuple[Any, Any]]) -> Table:
     return Table(_NAME, [Column(name, n, cells, rows) for n, (name, cells) in enumerate(arrays, 1)])
 
 
+def _is_default(index: Any) -> bool:
+    return _is(index, "pandas", "RangeIndex") and (index.start, index.step) == (0, 1)
+
+
 def _from_frame(frame: Any) -> Table:
     """An index is a column if it has a name or holds times; plain row labels are a last resort for time."""
     index = frame.index
@@ -64,7 +68,7 @@ def _from_frame(frame: Any) -> Table:
         (x.name, x) for x in levels if x.name not in frame.columns and (x.name or x.dtype.kind not in "iu")
     ]
     table = _table([*leading, *frame.items()])
-    if not leading and index.nlevels == 1 and not _is(index, "pandas", "RangeIndex"):
+    if not leading and index.nlevels == 1 and not _is_default(index):
         table.columns.insert(0, Column("", 0, np.asarray(index), table.columns[0].rows, is_row_names=True))
     return table
 

@@ -52,6 +52,8 @@ class Column:
         return Column(self.name, self.position, self.cells[which], self.rows[which])
 
     def texts(self) -> list[str]:
+        if self.cells.dtype.kind in "Mm":
+            return [str(cell).split("T00:00:00")[0] for cell in self.cells]
         return [as_text(cell) for cell in self.cells.tolist()]
 
     def sample(self, size: int = 50) -> list[str]:

@@ -1,5 +1,6 @@
 """Check a model's tables against its equations, and put the two together."""
 
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
@@ -120,6 +121,20 @@ def _check_names(tables: ModelTables, scope: Scope) -> None:
         undotted = shape.replace("\u0307", "").replace("\u0308", "")
         if undotted != shape and undotted in scope.states and name in scope.used.keys() - scope.declared:
             raise scope.used[name].error(f"{name} would be a parameter. Write derivatives with primes: x'.")
+
+
+def lost_products(system: System, tables: ModelTables) -> list[str]:
+    """Warnings of names such as kx, which are valid parameters but were likely meant as k*x."""
+    present = {term.state for form in system.equations.values() for term in form.terms if not term.derivative}
+    return [
+        f"{name} is one parameter. For a product write {name.removesuffix(state)}*{state}."
+        for state in system.orders
+        if state not in present
+        for name in (parameter.name for parameter in system.parameters)
+        if name.endswith(state)
+        and name not in tables.parameters
+        and re.fullmatch(r"[^\W\d]\d*", name.removesuffix(state))
+    ]
 
 
 def read_basis(given: Mapping[str, Any]) -> tuple[BasisTable, dict[str, BasisTable]]:

@@ -100,8 +100,8 @@ def _highest(forms: Sequence[Form], sources: Sequence[Source], states: Iterable[
     for form, source in zip(forms, sources, strict=True):
         if not any(isinstance(key, tuple) and key[1] for key in form):
             raise source.error(
-                "it has no derivative. Write one as x' or dx/dt; "
-                "a measured combination of states goes under [outputs]."
+                "it has no derivative. Write one as x' or dx/dt. A combination of states goes under "
+                "[outputs], and a fixed value under [parameters]."
             )
     for state, order in orders.items():
         if order == 0:

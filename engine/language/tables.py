@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeVar
 
@@ -26,7 +26,7 @@ def _plain_keys(table: Any) -> Any:
 
 _Value = TypeVar("_Value")
 ByName = Annotated[dict[str, _Value], BeforeValidator(_plain_keys)]
-AnyCase = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
+AnyCase = BeforeValidator(lambda word: plain(word).lower() if isinstance(word, str) else word)
 _Size = Annotated[Integer, Field(ge=1, le=MAX_PARAMETERS)]
 _Period = Annotated[Number, Field(gt=0)]
 _NumberOrText = Annotated[Number, WrapValidator(lambda x, number: x if isinstance(x, str) else number(x))]
@@ -93,9 +93,16 @@ class InputTable(Table):
 
 class BasisTable(Table):
     order: Annotated[Integer, Field(ge=2, le=MAX_SPLINE_ORDER)] | None = None
-    breaks: Annotated[OneOrMany[Number], Field(max_length=MAX_BASIS)] | None = None
+    breaks: OneOrMany[Number] | None = None
     fourier: Annotated[Integer, Field(ge=1, le=MAX_FOURIER)] | None = None
     period: _Period | None = None
+
+    @field_validator("breaks", mode="before")
+    @classmethod
+    def _count_first(cls, given: Any) -> Any:
+        if isinstance(given, Sized) and len(given) > MAX_BASIS:
+            raise ValueError(f"there are {len(given):,}, past the limit of {MAX_BASIS:,}. Use fewer.")
+        return given
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -127,6 +134,17 @@ class ModelTables(Table):
     initial: ByName[_NumberOrText] = Field(default_factory=dict)
     outputs: ByName[str] = Field(default_factory=dict)
     basis: ByName[Any] = Field(default_factory=dict)
+
+    @field_validator("parameters", "inputs", "initial", "outputs", "basis", mode="before")
+    @classmethod
+    def _refuse_strays(cls, table: Any) -> Any:
+        """In TOML, a key typed at the end of the file falls into the last table."""
+        if isinstance(table, Mapping):
+            if isinstance(table.get("equations"), list | str):
+                raise ValueError("equations stands within this table. Move it above the first [table].")
+            if isinstance(noise := table.get("noise"), str) and noise in ("shared", "separate"):
+                raise ValueError("noise stands within this table. Move it above the first [table].")
+        return table
 
     @field_validator("equations")
     @classmethod

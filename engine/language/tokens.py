@@ -15,7 +15,8 @@ _TYPOGRAPHY = PLAIN_SIGNS | str.maketrans(
     | dict.fromkeys("÷∕⁄", "/")
     | {"‴": "'''", "⁗": "''''", "∂": "d", "ˆ": "^", "√": " sqrt"}
 )
-_STYLED = re.compile("[\U0001d400-\U0001d7ffℎ\uff01-\uff5e]")  # a paper's italics; full-width forms
+_STYLED = re.compile("[\U0001d400-\U0001d7ffℎ]")  # a paper's italics
+_FRACTION = re.compile(r"(?<!\w)[¼-¾⅐-⅞]")  # but t½ is a name
 _RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
 _NAME = r"[^\W\d][\w\u0300-\u036f]*+"
@@ -58,6 +59,7 @@ def plain(text: str) -> str:
     if not text.isascii():
         text = _STYLED.sub(lambda m: unicodedata.normalize("NFKC", m[0]), text)
         text = _RAISED.sub(lambda m: "^" + unicodedata.normalize("NFKC", m[0]), text)
+        text = _FRACTION.sub(lambda m: f"({unicodedata.normalize('NFKC', m[0])})", text)
         text = unicodedata.normalize("NFC", text)
     return text.translate(_TYPOGRAPHY).strip()
 
@@ -94,6 +96,8 @@ def scan(text: str, place: str) -> Source:
             word, order = match["word"], match["primes"].count("'")
         elif kind != "number":
             kind, (word, order) = "name", _derivative(match, source)
+        if not word.isascii() and any("<super>" in unicodedata.decomposition(c) for c in word):
+            raise source.error(f"{shorten(word)} has a raised letter. Write powers with ^.")
         if order > MAX_DERIVATIVE:
             raise source.error(
                 f"a derivative of {word} is past the limit of order {MAX_DERIVATIVE}. Use more states."
@@ -114,5 +118,5 @@ def split_equations(text: str) -> list[str]:
                 groups.append([])
             groups[-1].append(line)
             complete = complete or "=" in line
-        equations += [" ".join(group) for group in groups]
-    return equations
+        equations += [" ".join(group).rstrip(",. ") for group in groups]  # a sentence's punctuation
+    return list(filter(None, equations))

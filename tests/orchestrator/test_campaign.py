@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import subprocess
 import sys
 import tomllib
@@ -13,6 +14,7 @@ from hypothesis import strategies as st
 
 from data2ld.engine import InputError, Model
 from data2ld.orchestrator import Campaign
+from data2ld.orchestrator._simulation import check_scenarios
 
 CLEAN = """\
 name = "head-impact"
@@ -271,3 +273,10 @@ for path in pathlib.Path().glob("*.toml"):
 """
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True)
     assert ["limit" in line for line in done.stdout.splitlines()] == [True] * len(texts), done
+
+
+def test_the_campaigns_in_the_docs_can_be_simulated(load, checkout):
+    texts = re.findall(r"```toml\n(.*?)```", (checkout / "docs" / "campaigns.md").read_text(), re.DOTALL)
+    assert len(texts) >= 2
+    for text in texts:
+        check_scenarios(load(text))

@@ -1,0 +1,166 @@
+"""The real command, stopped in every way, against an undisturbed run."""
+
+import json
+import os
+import random
+import shlex
+import signal
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import pytest
+
+from data2ld.orchestrator import cancel, resume, run, status
+from data2ld.storage import StoreError
+from data2ld.storage._files import files_at
+
+
+def held_run(lab, workers=2):
+    """A submitter that has saved some fits, and cannot finish until the gate opens."""
+    path = lab.scripted({30: "wait"}, replicates=31, method=["data2ld", "mine"])
+    process = lab.start("submit", path, "--store", lab.store, "--workers", workers)
+    lab.wait_for(lambda: lab.waiting_pids() and lab.done() > 31)
+    return process
+
+
+def assert_resume_mends(lab, client):
+    assert not status(lab.store).running
+    before = lab.load()
+    lab.gate.touch()
+    assert resume(lab.store, client).counts["ok"] == 62
+    lab.assert_kept(before)
+    run(lab.folder / "campaign.toml", lab.folder / "undisturbed", client)
+    lab.assert_same(lab.store, lab.folder / "undisturbed")
+
+
+def test_ctrl_c_prints_one_line_and_leaves_no_process(lab):
+    process = held_run(lab)
+    family = psutil.Process(process.pid).children(recursive=True)
+    listening = [c for member in family for c in member.net_connections() if c.status == psutil.CONN_LISTEN]
+    assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
+    assert status(lab.store).running
+    assert lab.load().estimate.sel({"method": "data2ld", "sigma": 0.05, "N": 15}).notnull().all()
+    with pytest.raises(StoreError, match="locked"):
+        resume(lab.store)
+    os.killpg(process.pid, signal.SIGINT)
+    _, [line] = lab.finish(process, 130)
+    assert line.endswith(f"data2ld resume {shlex.quote(lab.store)}")
+    lab.wait_until_gone(family)
+    assert (status(lab.store).state, lab.done() > 31) == ("stopped", True)
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_is_reported_and_mended(lab, client):
+    process = held_run(lab)
+    lab.cluster_of(process)[0].kill()
+    _, [cause, fix] = lab.finish(process, 1)
+    assert "scheduler was lost" in cause
+    assert "data2ld resume" in fix
+    assert "scheduler was lost" in str(status(lab.store))
+    assert_resume_mends(lab, client)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_a_full_disk_is_reported_and_mended(lab, client):
+    process = held_run(lab, workers=1)
+    Path(lab.store, "lower/c.1.0.0.0.0.partial").symlink_to("/dev/full")
+    lab.gate.touch()
+    _, [cause, fix] = lab.finish(process, 1)
+    assert "No space left on device" in cause
+    assert "data2ld resume" in fix
+    assert lab.done() < 62
+    assert_resume_mends(lab, client)
+
+
+@pytest.mark.slow
+def test_a_fit_whose_processes_are_killed_from_outside_is_not_blamed(lab):
+    process = held_run(lab, workers=1)
+    for count, victim in enumerate(["child", "child", "child", "worker"], start=1):
+        child = psutil.Process(lab.wait_for(lambda count=count: lab.waiting_pids()[count - 1 :])[-1])
+        (child if victim == "child" else child.parent()).kill()
+        lab.wait_until_gone([child])
+    lab.gate.touch()
+    lab.finish(process)
+    assert status(lab.store).counts["ok"] == 62
+
+
+@pytest.mark.slow
+def test_a_detached_run_can_be_followed_and_cancelled_on_a_shared_cluster(lab, client):
+    path = lab.scripted({30: "wait"}, replicates=31, method=["data2ld", "mine"])
+    launcher = lab.start("submit", path, "--store", lab.store, "--detach", "--scheduler", client.scheduler.address)
+    try:
+        assert "running" in lab.finish(launcher)[0]
+        with suppress(ProcessLookupError):
+            os.killpg(launcher.pid, signal.SIGHUP)  # as when the terminal closes
+        lab.wait_for(lambda: lab.waiting_pids() and lab.done() > 31)
+        stuck = psutil.Process(lab.waiting_pids()[0])
+        found = json.loads(lab.command("status", lab.store, "--json")[0])
+        assert (found["running"], found["total"], found["workers"]) == (True, 62, 2)
+        assert "decay: running" in lab.command("status")[0]
+        assert "decay: stopped" in lab.command("cancel", lab.store)[0]
+    finally:
+        cancel(lab.store)
+    lab.wait_until_gone([stuck])  # the cluster has its thread back
+    assert_resume_mends(lab, client)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_sigkills_at_random_moments_lose_nothing(lab):
+    """Each round grows the campaign, so that start-up, growth, flushes and summary all come again."""
+    rng, root = random.Random(2021), Path(lab.store, "zarr.json")
+    sigmas = [0.01, 0.1]
+
+    def changed(pattern):
+        def look():
+            with suppress(OSError):
+                return {(path.name, path.stat().st_mtime_ns) for path in Path(lab.store).glob(pattern)}
+
+        before = look()
+        return lambda: look() != before
+
+    def kill_after(event, process, delay):
+        while process.poll() is None and not event():
+            time.sleep(0.002)
+        time.sleep(rng.uniform(0, delay))
+        if process.poll() is not None:
+            return 0
+        os.killpg(process.pid, signal.SIGKILL)
+        process.communicate()
+        return 1
+
+    def kill_workers(process):
+        count = 0
+        for _ in range(3):
+            time.sleep(rng.uniform(0.1, 1.0))
+            with suppress(psutil.NoSuchProcess, ValueError, IndexError):
+                worker = rng.choice(lab.cluster_of(process)[1])
+                rng.choice([worker, *worker.children()]).kill()
+                count += 1
+        return count
+
+    kills, rounds = 0, 0
+    while kills < 20:
+        rounds += 1
+        sigmas.insert(0, rng.randrange(11, 99) / 1000 + rounds / 1e5)
+        path = lab.campaign(1500 + 500 * rounds, ["nls", "data2ld"], sigmas, [15, 31])
+        for moment in ("start-up", "growth", "flush", "summary"):
+            before = lab.load() if root.exists() else None
+            event = {"start-up": lambda: True, "growth": changed("estimate/*"), "flush": changed("upper/*")}
+            event["summary"] = Path(lab.store, "summary").exists
+            process = lab.start("submit", path, "--store", lab.store, "--workers", 2)
+            if moment == "flush":
+                lab.wait_for(lambda process=process: process.poll() is not None or status(lab.store).workers if root.exists() else False)
+                event["flush"] = changed("upper/*")
+                kills += kill_workers(process)
+            kills += kill_after(event[moment], process, 3.0 if moment == "start-up" else 0.02)
+            assert process.returncode in (0, -signal.SIGKILL), process.communicate()[1]
+            lab.wait_for(lambda: not files_at(lab.store).is_locked())
+            if before is not None:
+                lab.assert_kept(before)
+    lab.command("resume", lab.store, "--workers", 2)
+    run(path, lab.folder / "undisturbed", workers=1)
+    lab.assert_same(lab.store, lab.folder / "undisturbed")

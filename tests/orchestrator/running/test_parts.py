@@ -1,0 +1,106 @@
+"""The plan, stored messages and travelling source, without a cluster."""
+
+import importlib
+import sys
+
+import numpy as np
+import pytest
+
+from data2ld.engine import InputError
+from data2ld.orchestrator import Campaign
+from data2ld.orchestrator.running.messages import shareable
+from data2ld.orchestrator.running.plan import Plan
+from data2ld.orchestrator.running.sources import gather, importable, load_method
+from data2ld.storage._layout import Layout
+from data2ld.storage._lock import locked
+from data2ld.storage._writer import Writer
+
+
+def test_the_plan_hands_out_each_pending_fit_once_in_batches_that_follow_cost(tmp_path):
+    rng, cost = np.random.default_rng(0), {"fast": 1e-4, "slow": 0.1}
+    layout = Layout.plan({"method": tuple(cost), "sigma": (1.0,), "N": (5, 9)}, 2500, ("k",), ("x",))
+    pending = set()
+    with locked(tmp_path / "store") as files:
+        writer = Writer(files, layout, np.ones(1), {"campaign": {}})
+        for block in layout.blocks():
+            replicates = np.array(layout.span(block))
+            done = replicates[rng.random(len(replicates)) < rng.choice([0, 0.5, 1])]
+            writer.put(block, done, {"status": np.ones(len(done))})
+            pending |= {(block.cell, r) for r in np.setdiff1d(replicates, done)}
+        writer.flush()
+    plan, sizes = Plan(writer.store), {"fast": [], "slow": []}
+    assert plan.left == len(pending)
+    while task := plan.take(threads=2):
+        block, batch = task
+        if rng.random() < 0.1:
+            plan.give_back(block, batch.replicates, singly=False)
+            continue
+        for replicate in batch.replicates:
+            pending.remove((block.cell, replicate))
+        sizes[batch.method].append(len(batch.replicates))
+        plan.finish(block, len(batch.replicates), cost[batch.method] * len(batch.replicates))
+        if all(sizes.values()) and pending:
+            assert plan.work_left() >= 0.99 * 0.1 * sum(cell[0] for cell, _ in pending) / 2
+    assert (pending, plan.left) == (set(), 0)
+    assert max(sizes["slow"]) == 10
+    assert max(sizes["fast"]) > 300
+
+
+@pytest.mark.parametrize(
+    ("message", "stored"),
+    [
+        ("No such file: '/home/ann/my data/x.csv'", "No such file: '.../x.csv'"),
+        ("in /home/ann/fit.py line 3", "in .../fit.py line 3"),
+        ("GET https://ann:pw@example.org/x failed", "GET <url> failed"),
+        ("key hunter2hunter2 refused", "key <secret> refused"),
+        ("<Model at 0x7f3a2c001e50>", "<Model at 0x...>"),
+        ("a\nb\x1b[31m", "a b [31m"),
+        ("dx/dt = a/b/c, x'/k and x'' has no square root", "dx/dt = a/b/c, x'/k and x'' has no square root"),
+        ("x" * 10_000, "x" * 397 + "..."),
+    ],
+    ids=range(8),
+)
+def test_stored_messages_hold_nothing_private(message, stored, monkeypatch):
+    monkeypatch.setenv("SOME_API_KEY", "hunter2hunter2")
+    assert shareable(message) == stored
+
+
+def test_a_package_beside_the_campaign_travels_with_what_it_imports(lab):
+    files = {
+        "mine/main.py": "from . import near\nfrom .deep.part import B\nimport aside, json\nSUM = near.A + B + aside.C",
+        "mine/near.py": "\ufeffA = len('β')\r\n",
+        "mine/deep/__init__.py": "",
+        "mine/deep/part.py": "from ..near import A\nB = 10 * A",
+        "aside.py": "C = 100",
+    }
+    for name, text in {**files, "unrelated.py": "PASSWORD = 1"}.items():
+        (lab.folder / name).parent.mkdir(exist_ok=True)
+        (lab.folder / name).write_text(text, encoding="utf-8")
+    campaign = Campaign.load(lab.campaign(method=["mine.main:Name"]))
+    sources = gather(campaign, lab.folder, {})
+    assert sources["mine.main"]["files"].keys() == files.keys()
+    with importable(sources, None):
+        assert importlib.import_module("mine.main").SUM == 111
+    assert "mine" not in sys.modules
+
+    assert gather(campaign, None, sources) == sources
+    (lab.folder / "aside.py").write_text("C = 200")
+    assert gather(campaign, lab.folder, sources)["mine.main"]["digest"] != sources["mine.main"]["digest"]
+    (lab.folder / "aside.py").write_text("\nC = = 1")
+    with pytest.raises(InputError, match=r"aside\.py, line 2"):
+        gather(campaign, lab.folder, sources)
+
+
+def test_an_installed_module_must_be_the_same_on_a_worker(lab, monkeypatch):
+    (site := lab.folder / "site").mkdir()
+    (site / "installed_method.py").write_text("class Name:\n    def fit(self, problem, rng): ...")
+    monkeypatch.syspath_prepend(site)
+    monkeypatch.delitem(sys.modules, "installed_method", raising=False)
+    label = "installed_method:Name"
+    campaign = Campaign.load(lab.campaign(method=[label]))
+    sources = gather(campaign, lab.folder, {})
+    assert sources["installed_method"]["files"] == {}
+    assert type(load_method(campaign, label, sources)).__name__ == "Name"
+    (site / "installed_method.py").write_text("class Name: ...")
+    with pytest.raises(InputError, match="differs from the submitter's"):
+        load_method(campaign, label, sources)
