@@ -7,7 +7,7 @@ from typing import Any, Self
 from data2ld.engine._errors import InputError
 from data2ld.engine._schema import validate
 from data2ld.engine._textfile import load_toml, shorten
-from data2ld.engine.language.assemble import assemble, lost_products, read_basis
+from data2ld.engine.language.assemble import assemble, likely_slips, read_basis
 from data2ld.engine.language.system import System
 from data2ld.engine.language.tables import ModelTables
 from data2ld.engine.language.tokens import plain
@@ -87,7 +87,7 @@ class Model:
 
     @property
     def _warnings(self) -> list[str]:
-        return lost_products(self._system, self._tables)
+        return likely_slips(self._system, self._tables)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.to_dict()

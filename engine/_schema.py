@@ -4,9 +4,10 @@ import numbers
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, TypeVar
 
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
 from data2ld.engine._errors import InputError, suggest
 from data2ld.engine._textfile import PLAIN_SIGNS, shorten
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 
 def _as_number(value: Any) -> Any:

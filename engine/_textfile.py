@@ -105,6 +105,7 @@ _CLOSERS = {
     for quotes in (_DOUBLE, _SINGLE)
     for is_key, follower in ((True, r"[=.\]]"), (False, r"[,\]}#]|$"))
 }
+_LONE_ACCENT = re.compile(r"\b([À-ÖØ-Þà-öø-ÿ])\d*+ ?[*/]|[*/] ?([À-ÖØ-Þà-öø-ÿ])\d*+\b")
 _LONG_KEY = re.compile(
     rf"""(?:^|[\[{{,])[ \t]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{MAX_TOML_NESTING}}}""",
     re.MULTILINE,
@@ -202,10 +203,23 @@ def _syntax_error(error: ValueError, text: str, name: str) -> InputError:
     return InputError(f"{name}, line {place[2]}: {cause}, in: {shorten(line)}\n{fix}")
 
 
+def _refuse_garbled_greek(raw: bytes, text: str, name: str) -> None:
+    """Read as Windows-1252, the β and π of a Greek code page would become the parameters â and ð."""
+    if "cp1252" in _encodings(raw) and raw.decode(errors="ignore").encode() != raw:
+        for number, line in enumerate(text.split("\n"), 1):
+            if letter := _LONE_ACCENT.search(line.partition("#")[0]):
+                raise InputError(
+                    f"{name}, line {number}: {letter[1] or letter[2]} may be a Greek letter in an old "
+                    "encoding. Save the file as UTF-8."
+                )
+
+
 def load_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     """A TOML file's tables. Valid TOML is read as it stands; only what is not valid is mended first."""
     name = shorten(os.fspath(path), 200)
-    text = decode(read_bytes(path, MAX_TOML_BYTES), name) + "\n"
+    raw = read_bytes(path, MAX_TOML_BYTES)
+    text = decode(raw, name) + "\n"
+    _refuse_garbled_greek(raw, text, name)
     try:
         try:
             return _parse(text, name)

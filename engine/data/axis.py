@@ -5,14 +5,16 @@ from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
 from data2ld.engine._errors import InputError
+from data2ld.engine._textfile import shorten
 from data2ld.engine.data.dates import SECONDS_IN, BadTime, Moments, is_clock, is_date, read_moments
 from data2ld.engine.data.names import fold
 from data2ld.engine.data.numbers import is_number, read_numbers
 from data2ld.engine.data.observations import TimeAxis
 from data2ld.engine.data.options import Options
 from data2ld.engine.data.table import MISSING, Column, Table, as_text
-from numpy.typing import NDArray
 
 _SECOND, _DAY = np.timedelta64(1, "s"), 86400.0
 _PACKED = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
@@ -48,6 +50,21 @@ def _read(table: Table, column: Column, options: Options) -> Moments:
     return moments._replace(values=values)
 
 
+def _refuse_words(table: Table, column: Column, options: Options) -> None:
+    """A column with no number at all is the wrong one, or holds dates in an unknown form."""
+    if column.cells.dtype.kind not in "TO":
+        return
+    marks = {as_text(marker).lower() for marker in options.missing}
+    sample = [text for text in column.sample() if text.lower() not in marks]
+    if sample and not any(map(is_number, sample)):
+        raise table.cell_error(
+            column,
+            column.texts().index(sample[0]),
+            f"{shorten(sample[0], 30)!r} is no number, date or clock time. Write times as 1.5, "
+            "2024-01-31 14:30 or 14:30:00, or name another column with --time.",
+        )
+
+
 def _unpack_dates(numbers: NDArray[np.float64]) -> Moments | None:
     """Dates written as 20240131, if every number is one. Taken as numbers they would leap at each month."""
     first = next((x for x in numbers[:100] if x == x), 0.0)
@@ -79,13 +96,28 @@ def _told_origin(options: Options, moments: Moments) -> Any:
     return origin.values[0]
 
 
-def _unwind(seconds: NDArray[np.float64]) -> NDArray[np.int64] | None:
-    """The day of each clock time, if in the file's order they pass midnight without a change of pace."""
+def _unwind(seconds: NDArray[np.float64], turn: float = _DAY) -> NDArray[np.int64] | None:
+    """The turns of the clock before each time, if in the file's order it wraps without a change of pace."""
     steps = np.diff(seconds)
     back = steps < 0
-    if not back.any() or back.all() or (steps[back] + _DAY).max() > min(3 * steps.max(), _DAY / 2):
+    if not back.any() or back.all() or (steps % turn).max() > min(3 * steps.max(), turn / 2):
         return None
     return np.concatenate([[0], np.cumsum(back)])
+
+
+def _question_order(table: Table, column: Column, seconds: NDArray[np.float64]) -> None:
+    """Clock times that go back may only be unsorted, or may have lost their hour, their pm or their day."""
+    for turn, highest, fix in ((3600, 3600, "the hours"), (_DAY / 2, 13 * 3600, "am and pm")):
+        if seconds.max() < highest and _unwind(seconds, turn) is not None:
+            raise table.error(
+                f"the clock in column {column.title} seems to start again. Add {fix}; "
+                "or if the rows are only unsorted, give the earliest time with --time-origin."
+            )
+    if (np.diff(seconds) > 0).any():
+        table.warnings.append(
+            f"The clock times in column {column.title} go back, and were sorted as times of one day. "
+            "If they are of several, add dates."
+        )
 
 
 def _pass_midnight(
@@ -101,6 +133,8 @@ def _pass_midnight(
         gap = np.diff(ordered).argmax()
         before, after = ordered[gap : gap + 2]
         if after - before <= _DAY / 2:
+            if in_one_run and origin is None:
+                _question_order(table, column, seconds)
             return clocks, 0.0
         if origin is None:
             raise table.error(
@@ -138,6 +172,7 @@ def read_times(
     if kind_of_time(column):
         moments = _read(table, column, options)
     else:
+        _refuse_words(table, column, options)
         # A marker such as -999 or 0 is meant for the measurements.
         words = tuple(marker for marker in options.missing if not is_number(as_text(marker)))
         numbers = read_numbers(table, column, options.model_copy(update={"missing": words}))

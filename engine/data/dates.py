@@ -6,9 +6,10 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+
 from data2ld.engine._textfile import shorten
 from data2ld.engine.data.table import as_text
-from numpy.typing import NDArray
 
 SECONDS_IN = {
     "milliseconds": 0.001,
@@ -36,7 +37,9 @@ _MOMENT = re.compile(rf"{_DATE}(?:(?:t|,?\s+|_){_CLOCK})?", re.IGNORECASE | re.V
 _ISO = re.compile(
     r"\d{4}-\d\d-\d\d(?:[T ]\d\d(?::\d\d:\d\d(?:\.\d+)?|:\d\d)?)?(?:Z|(?<=:\d\d)[+-]\d\d:\d\d)?"
 )
+_SWAPPABLE = re.compile(r"\d{4}-(\d\d)-(?!\1)(?:0\d|1[012])")
 _EPOCH, _MICROSECOND = datetime(1970, 1, 1), timedelta(microseconds=1)
+_LONGEST_WITH_SHORT_YEARS = timedelta(days=80 * 365) // _MICROSECOND  # 68 is 2068, but 69 is 1969
 
 
 class BadTime(Exception):
@@ -98,13 +101,39 @@ def _day(text: str, order: str) -> int | None:
     return (moment - _EPOCH) // _MICROSECOND if len(year) in (2, 4) else None
 
 
+def _span(days: list[int | None]) -> int:
+    known = [day for day in days if day is not None]
+    return max(known) - min(known)
+
+
+def _check_alike(dates: list[str], distinct: list[str], span: int) -> None:
+    for text in distinct if span > _LONGEST_WITH_SHORT_YEARS else ():
+        if not re.search(r"\d{4}", text):
+            raise BadTime(dates.index(text), f"the century of {text!r} is not clear. Write it in full.")
+    # A spreadsheet set to another country turns 01/02/2024 into January 2, and leaves 13/02/2024 as text.
+    if typed := next((text for text in distinct if re.fullmatch(r"\d\d?\W+\d\d?\W+\d+", text)), None):
+        for text in filter(_SWAPPABLE.fullmatch, distinct):
+            raise BadTime(
+                dates.index(text),
+                f"{text!r} is written unlike {typed!r}, so a spreadsheet may have swapped its day and month. "
+                "Check the dates, and write them all alike.",
+            )
+
+
 def _days(dates: list[str], told: str | None) -> tuple[list[int], str | None]:
     """Each date under the one order of day and month that fits them all, and that order."""
     distinct = list(dict.fromkeys(dates))
-    short_year_may_lead = re.fullmatch(r"\d\d-\d\d-\d\d", distinct[0])
-    orders = [told] if told else ["dmy", "mdy", "ymd"] if short_year_may_lead else ["dmy", "mdy"]
+    short = re.fullmatch(r"\d\d([-/.])\d\d\1\d\d", distinct[0])  # so the year may lead
+    orders = [told] if told else ["dmy", "mdy", "ymd"] if short else ["dmy", "mdy"]
     readings = {order: [_day(text, order) for text in distinct] for order in orders}
-    possible = [order for order in orders if None not in readings[order]]
+    spans = {order: _span(days) for order, days in readings.items() if None not in days}
+    # 24/01/31 is rare: it is a rival to 31/01/24 only where it brings the dates much closer together.
+    if short and short[1] != "-" and not told and "ymd" in spans:
+        usual = min((span for order, span in spans.items() if order != "ymd"), default=0)
+        if 4 * spans["ymd"] >= usual:
+            del spans["ymd"]
+        orders = orders[:2]
+    possible = list(spans)
     if not possible:
         best = min(orders, key=lambda order: readings[order].count(None))
         text = distinct[readings[best].index(None)]
@@ -122,6 +151,7 @@ def _days(dates: list[str], told: str | None) -> tuple[list[int], str | None]:
                 f"Give {' or '.join(f'--date-order {order}' for order in possible)}.",
             )
     day_of = dict(zip(distinct, readings[possible[0]], strict=True))
+    _check_alike(dates, distinct, spans[possible[0]])
     return [day_of[text] or 0 for text in dates], possible[0] if len(possible) == 1 else None
 
 

@@ -12,6 +12,7 @@ from data2ld.engine.data.table import MISSING, Table, as_text
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # of those that fit about equally, the first is taken
 _NOT_A_COMMENT = r"N/?A\b|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!|#+[,;\t]"  # a spreadsheet's errors
 _COMMENT = re.compile(rf"^ *+(?:#(?!{_NOT_A_COMMENT})|%|//)(.*)", re.MULTILINE)
+_TEXT_THEN_NUMBER = re.compile(r"[^\W\d][,;|]-?\d")
 _BLOCK = 2**20
 
 
@@ -45,7 +46,7 @@ def _fitness(lines: Iterable[str], delimiter: str) -> int:
     for line in lines:
         cells = _split(line, delimiter)
         others = [cell for cell in cells if not is_value(cell)]
-        if any(map(_is_glued, others)):
+        if any(map(_is_glued, others)) or (delimiter == " " and any(map(_TEXT_THEN_NUMBER.search, others))):
             score -= 2
         elif len(cells) - len(others) > 1:
             score += 1
@@ -102,8 +103,8 @@ def read_delimited(text: str, name: str, wanted: Sequence[str], options: Options
     table = Table(name, [], delimiter)
     numbered = list(enumerate(head, skipped + 1))
     comments = [(n, match[1].lstrip("#%")) for n, line in numbered if (match := _COMMENT.match(line))]
-    quoted = frozenset(n for n, line in numbered if line.startswith('"'))
-    if find_table(table, _rows(table, text, delimiter, skipped), wanted, comments, quoted, text.count("\n")):
+    rows = _rows(table, text, delimiter, skipped)
+    if find_table(table, rows, wanted, comments, dict(numbered), text.count("\n")):
         return table
     if not text.strip():
         raise table.error("it is empty. Check that it was saved.")

@@ -2,12 +2,15 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+
 from data2ld.engine._errors import InputError
 from data2ld.engine._limits import MAX_CELLS, MAX_COLUMNS
 from data2ld.engine._textfile import shorten
@@ -128,8 +131,11 @@ def _first_data_row(table: Table, lines: list[_Line], header: _Line | None, data
     return start
 
 
-def _spaced_names(names: list[str], data: list[_Line]) -> list[str]:
-    """Where spaces separate cells, a unit belongs to the name before it and a date-time takes two cells."""
+def _spaced_names(names: list[str], text: str, data: list[_Line]) -> list[str]:
+    """Where spaces separate cells, a unit belongs to the name before it and a date-time takes two cells.
+
+    If that leaves too many names, the wider gaps in the header's `text` may be what separates them.
+    """
     joined: list[str] = []
     for name in names:
         if joined and (name[:1] in ("(", "[") or joined[-1].count("(") > joined[-1].count(")")):
@@ -140,7 +146,18 @@ def _spaced_names(names: list[str], data: list[_Line]) -> list[str]:
     for index in range(1, len(cells)):
         if len(joined) < len(cells) and is_date(cells[index - 1]) and is_clock(cells[index]):
             joined.insert(index, "")
-    return joined
+    aligned = [as_text(name) for name in re.split(r"\s{2,}|\t", text.strip())]
+    return aligned if len(aligned) == len(cells) < len(joined) else joined
+
+
+def _refuse_a_title_of_numbers(table: Table, lines: list[_Line]) -> None:
+    """With no header, "Run 1 of 3" would set the number of columns."""
+    widths = [len(line.cells) for line in lines[:4]]
+    if len(widths) > 2 and len(set(widths[1:])) == 1 and widths[0] != widths[1]:
+        raise table.error(
+            f"row {lines[0].number} has {widths[0]} cells, but those below have {widths[1]}. "
+            f"If it is a title, give --skip-rows {lines[0].number}; else write NA for a missing value."
+        )
 
 
 def _misfit(table: Table, row: Row, width: int) -> InputError:
@@ -189,16 +206,18 @@ def _fit(table: Table, row: Row, width: int) -> Row:
 
 def _gather(table: Table, rows: Iterator[Row], names: list[str]) -> list[Column]:
     dtype = object if table.delimiter is None else TEXT
-    numbers, blocks, count = [], [], 0
-    while chunk := list(islice(rows, 1 + 2000 // len(names))):
+    numbers, count = [], 0
+    parts: list[list[NDArray[Any]]] = [[] for _ in names]  # by column, so that joining copies one at a time
+    while chunk := list(islice(rows, max(50, 4000 // len(names)))):
         count += len(chunk) * len(names)
         _check_size(table, count)
         numbers.append(np.array([row[0] for row in chunk], np.int64))
-        blocks.append(np.array([row[1] for row in chunk], dtype))
-    if not blocks:
+        for part, cells in zip(parts, zip(*(row[1] for row in chunk), strict=True), strict=True):
+            part.append(np.array(cells, dtype))
+    if not numbers:
         raise table.error("it has a header but no data. Check that it was saved whole.")
-    lines, cells = np.concatenate(numbers), np.concatenate(blocks)
-    return [Column(name, index + 1, cells[:, index], lines) for index, name in enumerate(names)]
+    lines = np.concatenate(numbers)
+    return [Column(name, n, np.concatenate(parts.pop(0)), lines) for n, name in enumerate(names, 1)]
 
 
 def _confirm_row_names(table: Table, first: _Line, quoted: bool) -> None:
@@ -220,12 +239,12 @@ def find_table(
     rows: Iterator[Row],
     wanted: Sequence[str],
     comments: Sequence[tuple[int, str]] = (),
-    quoted: frozenset[int] = frozenset(),
+    texts: Mapping[int, str] = MappingProxyType({}),
     length: int = 0,
 ) -> bool:
     """Fill `table` with its columns, or return False if there are no rows of numbers.
 
-    `wanted` are names that a header is likely to hold; `quoted` the rows that begin with a quote;
+    `wanted` are names that a header is likely to hold; `texts` the first rows as they were typed;
     `length` the number of rows, if that is known before they are read.
     """
     head, lines = _read_head(table, rows)
@@ -247,12 +266,14 @@ def find_table(
     start = _first_data_row(table, lines, header, data)
     data = [line for line in data if line.number >= lines[min(start, len(lines) - 1)].number] or data
     names = list(header.cells) if header else []
+    if table.delimiter == " " and not header:
+        _refuse_a_title_of_numbers(table, lines[start:])
     if table.delimiter == " " and header:
-        names = _spaced_names(names, data)
+        names = _spaced_names(names, texts.get(header.number, ""), data)
         if len(names) > width and not _hits(names, wanted):
             names = []  # a title of several words
     typed = next((len(row[1]) for row in head if header and row[0] == header.number), 0)
-    short = table.delimiter and names and names[0] and typed < width == len(names) + 1
+    short = bool(table.delimiter and names and names[0]) and typed < width == len(names) + 1
     short = short and all(len(head[lines.index(line)][1]) >= width for line in data)
     if short:
         names.insert(0, "")
@@ -261,11 +282,11 @@ def find_table(
     elif table.delimiter != " ":
         names += [""] * (typed - len(names))
     _check_size(table, length * len(names))
-    body = chain(head[start:], rows)
+    body: Iterator[Row] = chain(head[start:], rows)
     if table.delimiter is None:  # in a sheet, a cell beside the table is a note and shifts nothing
         body = ((number, cells[: len(names)]) for number, cells in body)
     table.columns = _gather(table, _without_footnotes(table, body, len(names)), names)
     if short:
-        _confirm_row_names(table, data[0], data[0].number in quoted)
+        _confirm_row_names(table, data[0], texts.get(data[0].number, "").startswith('"'))
     table.columns = [column for column in table.columns if column.name or any(map(as_text, column.cells))]
     return True

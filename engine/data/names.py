@@ -20,7 +20,11 @@ _STATISTIC = re.compile(  # "x (sd)" is not x
     re.IGNORECASE,
 )
 _TIMELY = re.compile(
-    rf"(?:.*_)?(?:times?|timestamp|datetime|date|datum|age|zeit|uhrzeit|tiempo|fecha|elapsed|{_TIME_UNIT})(?:_.*)?"
+    "(?:.*_)?(?:times?|timestamp|datetime|date|age|elapsed|datum|zeit|uhrzeit|tijd|heure|tiempo|fecha|hora"
+    f"|{_TIME_UNIT})(?:_.*)?"
+)
+_PART_OF_A_DATE = re.compile(
+    "date|datum|(?:year|quarter|month|week|day|hour|min(?:ute)?|sec(?:ond)?)s?|yr|mon?|hr|doy|jahr|monat|tag"
 )
 
 
@@ -53,6 +57,16 @@ def means(heading: str, name: str) -> bool:
 
 def is_time_unit(text: str) -> bool:
     return re.fullmatch(rf"[(\[]?(?:{_TIME_UNIT})\.?[)\]]?", text.casefold()) is not None
+
+
+def is_part_of_a_date(heading: str) -> bool:
+    return _PART_OF_A_DATE.fullmatch(_readings(heading)[3]) is not None
+
+
+def is_another(heading: str, name: str) -> bool:
+    """Whether a heading is `name` with a number, as R and pandas tell equal headings apart: x.1, x...3."""
+    stem = re.fullmatch(r"(.*?)[\s._]*\d+", without_unit(heading[:200]))
+    return stem is not None and means(stem[1], name)
 
 
 def suggests_time(heading: str) -> bool:

@@ -10,10 +10,11 @@ import re
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
 from data2ld.engine._textfile import shorten
 from data2ld.engine.data.options import Options
 from data2ld.engine.data.table import MISSING, TEXT, Column, Table, as_text
-from numpy.typing import NDArray
 
 
 def _convention(point: str, mark: str) -> re.Pattern[str]:
@@ -89,6 +90,8 @@ def _not_a_number(table: Table, column: Column, index: int, text: str, count: in
         fix = "It is a formula with no saved value: open the workbook in a spreadsheet and save it."
     elif is_number(text.strip("()").removesuffix("-")):
         fix = "If it is negative, write it with a minus sign in front."
+    elif index == 0 and column.position == 1 and not column.name and table.delimiter:
+        fix = f"Correct it, or if the row is a title, give --skip-rows {column.rows[0]}."
     elif text == column.name:
         fix = "The header is repeated: remove it, and tell runs apart by a column given to --experiment."
     else:
@@ -109,7 +112,8 @@ def _read_texts(table: Table, column: Column, texts: dict[int, str], options: Op
             name: [index for index, text in texts.items() if not pattern.fullmatch(text)]
             for name, pattern in _PATTERNS.items()
         }
-        usual = options.decimal or min(misfits, key=lambda name: len(misfits[name]))
+        commoner = min(misfits, key=lambda name: len(misfits[name]))
+        usual = options.decimal or commoner
         index, cause = misfits[usual][0], "--decimal says" if options.decimal else "the column has"
         raise table.cell_error(
             column, index, f"{cause} a decimal {usual}, but this cell is {shorten(texts[index])}. Correct it."

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
+from pydantic import BeforeValidator, Field, field_validator
+
 from data2ld.engine._errors import suggest
 from data2ld.engine._schema import Integer, OneOrMany, Table, as_list
 from data2ld.engine.data.dates import SECONDS_IN
-from pydantic import BeforeValidator, Field, field_validator
 
 _Text = Annotated[str, BeforeValidator(lambda x: str(x) if isinstance(x, int | float | np.number) else x)]
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -41,7 +42,7 @@ class Options(Table):
         texts = [str(given)] if isinstance(given, int) else as_list(given)
         if not all(isinstance(text, str) for text in texts):
             return {"": given}
-        pairs = dict(text.split("=", 1) if "=" in text else ("", text) for text in texts)
+        pairs = dict(text.split("=", 1) if "=" in text else ["", text] for text in texts)
         if len(pairs) < len(texts):
             raise ValueError("a series has two columns of weights. Give STATE=COLUMN once for each.")
         return pairs

@@ -4,6 +4,8 @@ import re
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
 from data2ld.engine._errors import InputError, suggest
 from data2ld.engine._model import Model
 from data2ld.engine._schema import validate
@@ -13,11 +15,11 @@ from data2ld.engine.data.numbers import read_numbers
 from data2ld.engine.data.observations import Experiment, Observations, Series, TimeAxis
 from data2ld.engine.data.options import Options
 from data2ld.engine.data.roles import Roles
+from data2ld.engine.data.second_time import check_one_time
 from data2ld.engine.data.sources import as_cells, load_table
 from data2ld.engine.data.table import Column, Table, listing
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.system import System
-from numpy.typing import NDArray
 
 _SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.99)
 
@@ -42,6 +44,8 @@ class _Reader:
             self.labels = sorted(set(texts), key=_natural)
             position = {label: index for index, label in enumerate(self.labels)}
             self.groups = np.array([position[text] for text in texts], np.intp)
+        if options.time is None:
+            check_one_time(roles, self.times, self.groups)
         for name in options.weights:
             if name and name not in roles.series:
                 raise InputError(
@@ -97,7 +101,7 @@ class _Reader:
         return weights
 
     def _split(self, rows: NDArray[np.intp], *keys: NDArray[np.float64]) -> list[NDArray[np.intp]]:
-        """For each experiment, positions in `rows` by time. Ties go by `keys`, not by the order of the file."""
+        """For each experiment, positions in `rows` by time. Ties go by `keys`, not by the file's order."""
         times = self.times[rows]
         if len(self.labels) == 1 and (times[1:] > times[:-1]).all():
             return [np.arange(len(rows))]
@@ -132,7 +136,8 @@ class _Reader:
                 raise self.table.cell_error(
                     column,
                     rows[part[index + 1]],
-                    f"the input {name} has another value at the same time in row {column.rows[rows[part[index]]]}. "
+                    f"the input {name} has another value at the same time in row "
+                    f"{column.rows[rows[part[index]]]}. "
                     'Keep one (hold = "previous" makes a jump), or tell runs apart with --experiment.',
                 )
             inputs.append(Series(times[fresh], levels[fresh]))

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from difflib import get_close_matches
 
 import numpy as np
+from numpy.typing import NDArray
+
 from data2ld.engine._errors import InputError, suggest
 from data2ld.engine._model import Model
 from data2ld.engine._textfile import shorten
 from data2ld.engine.data.axis import kind_of_time
-from data2ld.engine.data.names import candidates, fold, means, suggests_time, without_unit
+from data2ld.engine.data.names import candidates, fold, is_another, means, suggests_time, without_unit
 from data2ld.engine.data.numbers import holds_numbers
 from data2ld.engine.data.options import Options
 from data2ld.engine.data.table import Column, Table, as_text, listing
-from numpy.typing import NDArray
 
 _ROW_NAMES = re.compile(r"|unnamed:\d+|1|rownames?|index|row|obs|id|no|nr|#")
 _NAME_HEADINGS = {
@@ -42,21 +43,22 @@ class Channel:
 
 
 def _match(table: Table, names: Iterable[str], headings: Sequence[str], what: str) -> dict[str, int]:
-    """The heading of each name that has one. Closer matches are made first, and no heading serves twice."""
+    """The heading of each name that has one. Closer matches come first, and no heading serves twice."""
     found: dict[str, int] = {}
     free = dict.fromkeys(range(len(headings)))
     for level in range(4):
         claims = {name: candidates(name, headings, free, level=level) for name in names if name not in found}
         for name, indexes in claims.items():
             if len(indexes) > 1:
+                rivals = listing([repr(headings[index]) for index in indexes])
                 raise table.error(
-                    f"the {what}s {listing([repr(headings[index]) for index in indexes])} could each be {name}. "
+                    f"the {what}s {rivals} could each be {name}. "
                     f"Choose with --column {name}=COLUMN (a name, or a position from 1)."
                 )
             if indexes:
                 if indexes[0] not in free:
                     raise table.error(
-                        f"the {what} {shorten(headings[indexes[0]])!r} could be {name} or a name much like it. "
+                        f"the {what} {shorten(headings[indexes[0]])!r} could be {name} or a like name. "
                         "Choose with --column NAME=COLUMN."
                     )
                 found[name] = indexes[0]
@@ -194,7 +196,8 @@ class Roles:
         taken = [channel.column.position for channel in self.channels.values()]
         if not free or (free[0] not in timely and free[0].position > min(taken, default=free[0].position)):
             raise self.table.error(
-                "no column is named t or time, and the first has another use. Name the time column with --time."
+                "no column is named t or time, and the first has another use. "
+                "Name the time column with --time."
             )
         if timely and free[0] not in timely and kind_of_time(free[0]) is None:
             self.table.warnings.append(
@@ -225,7 +228,7 @@ class Roles:
         ):
             return True
         raise self.table.error(
-            f"column {column.title} may be the time or only number the rows. Name the time column with --time."
+            f"column {column.title} may be the time or only number the rows. Name the time with --time."
         )
 
     def _with_clock(self, time: Column) -> tuple[Column, Column | None]:
@@ -276,6 +279,8 @@ class Roles:
         if values is None:
             numeric = [other for other in self._unused() if holds_numbers(other)]
             numeric = [other for other in numeric if fold(other.name) in _VALUE_HEADINGS] or numeric
+            if len(numeric) > 1 and (means(texts[0], "t") or suggests_time(texts[0])):
+                raise self.table.error("the times run along a row. Transpose the table, to one row a time.")
             if len(numeric) != 1:
                 raise self.table.error(
                     f"column {column.title} names the series, but which holds their values is not clear. "
@@ -324,7 +329,8 @@ class Roles:
                 else "there is no header"
             )
             raise self.table.error(
-                f"{cause}. Say which is which with --column {self.series[0]}=COLUMN (a name, or a position from 1)."
+                f"{cause}. Say which is which with --column {self.series[0]}=COLUMN "
+                "(a name, or a position from 1)."
             )
         for name in self.model._system.inputs:
             if name not in self.channels:
@@ -346,6 +352,12 @@ class Roles:
             else:
                 warning += f", and {listing(list(absent.values()))} counted as unobserved" * bool(absent)
             self.table.warnings.append(warning + ".")
+        for name in self.channels:
+            for column in (c for c in numeric if is_another(c.name, name) and c.name != name):
+                self.table.warnings.append(
+                    f"Column {column.title} was not used. If it holds more values of {name}, "
+                    "put them in further rows."
+                )
         if unnamed := [c for c in numeric if not c.name and self.has_header]:
             self.table.warnings.append(
                 f"Column {unnamed[0].title} has numbers but no name, and was not used."

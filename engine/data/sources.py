@@ -6,6 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
+
 from data2ld.engine._errors import InputError
 from data2ld.engine._limits import MAX_CELLS, MAX_DATA_BYTES
 from data2ld.engine._textfile import decode, read_bytes, read_stream, shorten
@@ -13,7 +15,6 @@ from data2ld.engine.data.delimited import read_delimited
 from data2ld.engine.data.options import Options
 from data2ld.engine.data.table import Column, Table, as_text
 from data2ld.engine.data.workbook import read_workbook
-from numpy.typing import NDArray
 
 _NAME = "the data"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
@@ -102,7 +103,8 @@ def _from_mapping(mapping: Mapping[Any, Any]) -> Table:
     series = [x for x in values if _is(x, "pandas", "Series")]
     if any(not x.index.equals(series[0].index) for x in series[1:]):
         raise InputError(
-            f"{_NAME}: the Series have different indexes. Join them in a DataFrame, or give pairs (times, values)."
+            f"{_NAME}: the Series have different indexes. "
+            "Join them in a DataFrame, or give pairs (times, values)."
         )
     return _table(mapping.items())
 
@@ -137,6 +139,7 @@ def _from_bytes(raw: bytes, name: str, wanted: Sequence[str], options: Options) 
         text = decode(raw, name, options.encoding)
     except InputError as error:
         raise InputError(f"{error} Or name its encoding with --encoding.") from None
+    del raw  # as large as the text
     return read_delimited(text, name, wanted, options)
 
 

@@ -24,7 +24,8 @@ def _has_unsaved_formulas(raw: bytes, name: str) -> bool:
         members = archive.infolist()
         if sum(member.file_size for member in members) > MAX_DATA_BYTES:
             raise InputError(
-                f"{name}, once unpacked, is larger than the limit of {MAX_DATA_BYTES // 2**20} MB. Save it as CSV."
+                f"{name}, once unpacked, is larger than the limit of {MAX_DATA_BYTES // 2**20} MB. "
+                "Save it as CSV."
             )
         return any(_NO_RESULT.search(archive.read(x)) for x in members if "worksheets/" in x.filename)
 
@@ -94,9 +95,7 @@ def _read(raw: bytes, name: str, wanted: Sequence[str], options: Options) -> Tab
 def read_workbook(raw: bytes, name: str, wanted: Sequence[str], options: Options) -> Table:
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", module="openpyxl"
-            )  # of styles and extensions, which are not read
+            warnings.filterwarnings("ignore", module="openpyxl")  # of styles and the like, never read
             return _read(raw, name, wanted, options)
     except (InputError, MemoryError, ImportError):
         raise

@@ -123,18 +123,20 @@ def _check_names(tables: ModelTables, scope: Scope) -> None:
             raise scope.used[name].error(f"{name} would be a parameter. Write derivatives with primes: x'.")
 
 
-def lost_products(system: System, tables: ModelTables) -> list[str]:
-    """Warnings of names such as kx, which are valid parameters but were likely meant as k*x."""
+def likely_slips(system: System, tables: ModelTables) -> list[str]:
+    """Warnings of names such as kx and X, which are valid parameters but likely meant k*x and x."""
     present = {term.state for form in system.equations.values() for term in form.terms if not term.derivative}
-    return [
-        f"{name} is one parameter. For a product write {name.removesuffix(state)}*{state}."
-        for state in system.orders
-        if state not in present
-        for name in (parameter.name for parameter in system.parameters)
-        if name.endswith(state)
-        and name not in tables.parameters
-        and re.fullmatch(r"[^\W\d]\d*", name.removesuffix(state))
+    undeclared = [
+        parameter.name for parameter in system.parameters if parameter.name not in tables.parameters
     ]
+    warnings = []
+    for state in (state for state in system.orders if state not in present):
+        for name in undeclared:
+            if name.casefold() == state.casefold():
+                warnings.append(f"{name} is a parameter, not the state {state}. Check its letter case.")
+            elif name.endswith(state) and re.fullmatch(r"[^\W\d]\d*", factor := name.removesuffix(state)):
+                warnings.append(f"{name} is one parameter. For a product write {factor}*{state}.")
+    return warnings
 
 
 def read_basis(given: Mapping[str, Any]) -> tuple[BasisTable, dict[str, BasisTable]]:

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sized
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeVar
 
+from pydantic import BeforeValidator, Field, WrapValidator, field_validator, model_validator
+
 from data2ld.engine._limits import MAX_BASIS, MAX_FOURIER, MAX_MODEL_LENGTH, MAX_PARAMETERS, MAX_SPLINE_ORDER
 from data2ld.engine._schema import Bound, Integer, Number, OneOrMany, Table, as_list
 from data2ld.engine._textfile import shorten
 from data2ld.engine.language.system import BasisChoice, Parameter
 from data2ld.engine.language.tokens import plain, split_equations
-from pydantic import BeforeValidator, Field, WrapValidator, field_validator, model_validator
 
 
 def _plain_keys(table: Any) -> Any:

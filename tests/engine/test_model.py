@@ -1,5 +1,6 @@
 import json
 import pickle
+import re
 import tomllib
 
 import numpy as np
@@ -142,6 +143,11 @@ def test_windows_1252(tmp_path):
     assert model._system == Model("x' = -µ*x")._system
 
 
+def test_a_greek_code_page_does_not_make_pi_a_parameter(tmp_path):
+    with pytest.raises(InputError, match=r"line 1: ð may be a Greek letter.*UTF-8"):
+        load(tmp_path, """equations = "x' = cos(2*π*t)" """.encode("cp1253"))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -189,6 +195,15 @@ def test_mistakes_name_the_place_and_the_fix(old, new, message, tmp_path):
     assert old in FILE
     with pytest.raises(InputError, match=rf"model\.toml.*{message}"):
         load(tmp_path, FILE.replace(old, new))
+
+
+def test_the_models_in_the_docs(checkout, tmp_path):
+    page = (checkout / "docs" / "models.md").read_text(encoding="utf-8")
+    files = re.findall(r"```toml\n(.*?)```", page, re.DOTALL)
+    equations = re.search(r"```text\n(.*?)```", page, re.DOTALL)[1].splitlines()
+    assert min(len(files), len(equations)) >= 3
+    assert all(load(tmp_path, text).parameters for text in files)
+    assert all(Model(text).parameters for text in equations)
 
 
 def test_files_that_are_no_model(tmp_path):

@@ -86,9 +86,9 @@ def test_the_users_arrays_are_not_shared_or_changed(read):
 def test_options_are_checked(read):
     with pytest.raises(InputError, match="Did you mean 'experiment'"):
         read(FRAME, experiments="run")
-    with pytest.raises(InputError, match="no column 'tiem'. Did you mean 'time'"):
+    with pytest.raises(InputError, match=r"no column 'tiem'\. Did you mean 'time'"):
         read(FRAME, time="tiem")
-    with pytest.raises(InputError, match="'X' is no state.*Did you mean 'x'"):
+    with pytest.raises(InputError, match=r"'X' is no state.*Did you mean 'x'"):
         read(FRAME, columns={"X": "x"})
 
 
@@ -107,6 +107,22 @@ def test_unobserved_and_misspelt_states(read):
     assert "--column serum='serun'" in observations.warnings[0]
     with pytest.raises(InputError, match=r"no column is named gut, serum \(there are conc\)"):
         read("t,conc\n0,1\n1,2\n", TWO)
+
+
+@pytest.mark.parametrize("header", ["t1,x,t2,y", "time,x,time.1,y", "t_x,x,t_y,y", "Zeit,x,Zeit,y"])
+def test_a_time_column_for_each_series(header, read, pairs):
+    model, expected = "x' = -x; y' = x", {"x": [(0, 1), (1, 2)], "y": [(0, 2), (1, 3)]}
+    differing = header + "\n0,1,5,2\n1,2,6,3\n"
+    with pytest.raises(InputError, match=r"may hold the times of .*long table.*--time"):
+        read(differing, model)
+    assert pairs(read(differing, model, time=1)) == expected
+    assert pairs(read(header + "\n0,1,0,2\n1,2,1,3\n", model)) == expected
+
+
+def test_columns_that_only_look_like_more_of_the_time(read):
+    assert read("t,x,T,y\n0,1,20,2\n1,2,21,3\n", "x' = -x; y' = x").warnings == ()
+    assert read("day,t,x\n1,0,5\n1,0,6\n2,24,7\n").warnings == ()
+    assert len(read("run,day,t,x\na,1,0,5\nb,2,0,6\n", experiment="run").experiments) == 2
 
 
 def test_an_output_is_a_series(read, pairs):
@@ -129,6 +145,7 @@ def test_slips_in_the_model_that_the_data_bring_out(read):
     with pytest.raises(InputError, match="k is both"):
         read("t,k\n0,1\n1,2\n")
     assert read(FRAME, "x' = -βx").warnings == ("βx is one parameter. For a product write β*x.",)
+    assert "X is a parameter, not the state x" in read(FRAME, "x' = -k*X").warnings[0]
     assert read(FRAME, "x' = flux").warnings == ()
 
 

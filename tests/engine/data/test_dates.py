@@ -59,6 +59,33 @@ def test_an_open_order_of_day_and_month_is_asked_for(read):
     assert observations.axis.to_numbers("03/02/2024").tolist() == [2]
 
 
+def test_a_year_of_two_digits_may_lead(read):
+    text = file("24/01/15", "24/01/16", "24/02/01")
+    with pytest.raises(InputError, match="--date-order dmy or --date-order ymd"):
+        read(text)
+    assert times_of(read(text, date_order="ymd")) == [0, 1, 17]
+    assert times_of(read(file("15/01/24", "16/01/24", "01/02/24"))) == [0, 1, 17]
+
+
+def test_a_clock_beside_the_date_is_not_dropped(read):
+    with pytest.raises(InputError, match="split between the columns 'date' and 'start'"):
+        read(file("2024-01-01,10:00", "2024-01-01,11:00", header="date,start,x"))
+
+
+@pytest.mark.parametrize(
+    ("clocks", "fix"),
+    [(["11:00", "12:00", "1:00", "2:00"], "am and pm"), (["59:58.5", "59:59.5", "00:00.5"], "the hours")],
+)
+def test_a_clock_that_starts_again(clocks, fix, read):
+    with pytest.raises(InputError, match=f"Add {fix}.*--time-origin"):
+        read(file(*clocks))
+    assert len(times_of(read(file(*clocks), time_origin="00:00"))) == len(clocks)
+
+
+def test_clock_times_that_may_be_of_several_days(read):
+    assert "add dates" in read(file("08:00", "12:00", "16:00", "08:00")).warnings[0]
+
+
 def test_a_change_to_summer_time_takes_no_time(read):
     text = file("2024-03-31T01:00+01:00", "2024-03-31T03:00+02:00", "2024-03-31 04:00:00 UTC")
     stamps = pd.to_datetime(["2024-03-31 01:00", "2024-03-31 03:00", "2024-03-31 06:00"])
@@ -138,6 +165,7 @@ def test_a_model_that_names_times_is_told_the_axis(read):
         (["13/01/24", "31/02/24", "15/03/24"], "not a date in the order dmy"),
         (["2024-01-01 10:00Z", "2024-01-01 11:00", "2024-01-01 12:00Z"], "time zone"),
         (["2024-01-01 10:00", "2024-01-01 25:00", "2024-01-01 12:00"], "no such hour"),
+        (["31/12/1969", "31/12/68", "31/12/70"], "century"),
         (["10:00", "later", "12:00"], "not a clock time"),
     ],
 )

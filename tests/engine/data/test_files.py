@@ -12,6 +12,7 @@ import pytest
 
 from data2ld.engine import InputError, Model
 from data2ld.engine.data import read_data
+from data2ld.engine.data.options import Options
 
 MODEL = "x' = -k*x; débit' = x"
 BODY = "0,1234.5,-2\n0.5,20000,0.25\n1,,3\n1,7.125,4\n2.5,-0.5,5\n"
@@ -83,6 +84,7 @@ FORMS = {
     "units in the header": "Time (ms),x [mg/L],Débit / mL\n" + BODY,
     "units as R mangles them": "Time..ms.,x..mg.L.,debit_ml\n" + BODY,
     "units after spaces": FILLED.replace("time,x", "Time (ms),x (mg per L)").replace(",", " "),
+    "aligned names with spaces": FILLED.replace(",", "  ").replace("time", "Elapsed time"),
     "line break in a heading": '"Time\n(ms)",x,débit\n' + BODY,
     "time last": cells(CLEAN, lambda row: row[::-1]),
     "notes": each_line(CLEAN, lambda n, line: f'{line},"note {n}; a, b\nmore"'),
@@ -124,6 +126,10 @@ def test_no_header(text, read, pairs):
         ("id,depth,x\n1,5,2\n2,6,4\n", "--time", {"time": 2}, [(5, 2), (6, 4)]),
         ("t,x\n0,<LOQ\n1,2\n", "--missing '<LOQ'", {"missing": "<loq"}, [(1, 2)]),
         ("t,n,a,b\n0,x,1,2\n1,x,3,4\n", "--long n", {"long": ("n", "b")}, [(0, 2), (1, 4)]),
+        ("Run 3\n0 1\n1 2\n", "--skip-rows 1", {"skip_rows": 1}, [(0, 1), (1, 2)]),
+        ("Run 1 of 3\n0 1\n1 2\n", "--skip-rows 1", {"skip_rows": 1}, [(0, 1), (1, 2)]),
+        ("year,month,x\n2020,1,5\n2020,2,6\n", "split.*--time", {"time": "month"}, [(1, 5), (2, 6)]),
+        ("day,t,x\n1,8,5\n2,8,6\n", "split.*--time t", {"time": "t"}, [(8, 5), (8, 6)]),
         ("t!x\n0!1\n1!2\n", "--delimiter", {"delimiter": "!"}, [(0, 1), (1, 2)]),
         ("秒、,x\n0,1\n1,2\n".encode("cp932"), "--encoding", {"encoding": "cp932"}, [(0, 1), (1, 2)]),
     ],
@@ -165,6 +171,8 @@ def test_text_among_numbers_is_reported_with_its_place(cell, row, read):
         ("t,x\nstart,1\n1,2\n2,3\n", "row 2, column 't': 'start'"),
         ("start,1\n1,2\n2,3\n", "row 1, column 1: 'start'"),
         ("t,x\n0,1 mg\n1,2 mg\n", "row 2, column 'x': '1 mg'"),
+        ("t,0,1,2\nx,5,6,7\n", "Transpose"),
+        ("t,x\n2024-10-27 02:30 CEST,1\n2024-10-27 02:30 CET,2\n", "row 2, column 't': .* no number, date"),
         ("t,x\n", "no row holds both"),
         ("\n", "is empty"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or password-protected"),
@@ -190,6 +198,7 @@ def test_broken_files(text, message, read):
         ("t;x\n0;1.234\n0,5;950\n", [(0, 1234), (0.5, 950)], "1.234 was read as 1234"),
         ("t,x\n0,1\n1,-999\n", [(0, 1), (1, -999)], "--missing=-999"),
         ("t x\n1 0 5\n2 1 6\n", [(0, 5), (1, 6)], "taken as row names"),
+        ("t,x,x.1\n0,1,5\n1,2,5\n", [(0, 1), (1, 2)], "Column 'x.1' was not used"),
         ("t,x,\n0,1,5\n1,2,5\n", [(0, 1), (1, 2)], "Column 3 has numbers but no name"),
     ],
 )
@@ -273,11 +282,25 @@ def test_times_in_a_sheet(times, read, pairs):
     }
 
 
+def test_dates_that_a_spreadsheet_half_converted(read):
+    rows = [["date", "x"], [datetime.datetime(2024, 12, 2), 1], ["13/02/2024", 2], ["14/02/2024", 3]]
+    with pytest.raises(InputError, match=r"row 2, column 'date': .*swapped its day and month"):
+        read(workbook(Data=rows))
+
+
+def test_the_docs_show_a_file_that_reads_and_list_every_option(checkout, read, pairs):
+    page = (checkout / "docs" / "data.md").read_text(encoding="utf-8")
+    observations = read(page.split("```text\n")[1].split("```")[0], "level' = -k*level")
+    assert pairs(observations) == {"level": [(0, 1250.5), (0.5, 980), (1.5, 610.25)]}
+    assert (observations.n_missing, observations.warnings) == (1, ())
+    assert [name for name in Options.model_fields if f"| `{name}` |" not in page] == []
+
+
 def test_the_public_cases(shared):
     import pandas as pd
 
     for path in sorted((shared / "cases").glob("*.toml")):
-        frame = pd.read_csv(path.with_suffix(".csv"), float_precision="round_trip")
+        frame = pd.read_csv(path.with_suffix(".csv"), dtype=str).map(float)
         observations = read_data(path.with_suffix(".csv"), Model.load(path))
         (run,) = observations.experiments
         assert observations.warnings == ()

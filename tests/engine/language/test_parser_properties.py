@@ -61,6 +61,8 @@ def test_any_text_gives_a_model_or_our_error(text):
             assert Model(**model.to_dict())._system == model._system
 
 
+KEYS = ["x", "k", "t", "x'"]
+KEYS += ["start", "min", "value", "spline", "fourier", "period", "hold", "order", "breaks"]
 values = st.recursive(
     st.one_of(
         st.sampled_from(["x", "k", "t", "x'", "linear", None, True, 10**400]), st.floats(), st.integers(-1, 9)
@@ -68,7 +70,23 @@ values = st.recursive(
     lambda inner: st.one_of(
         st.lists(inner, max_size=3),
         st.dictionaries(
-            st.sampled_from("x k t x' start min value spline fourier period hold order breaks".split()),
+            st.sampled_from(
+                [
+                    "x",
+                    "k",
+                    "t",
+                    "x'",
+                    "start",
+                    "min",
+                    "value",
+                    "spline",
+                    "fourier",
+                    "period",
+                    "hold",
+                    "order",
+                    "breaks",
+                ]
+            ),
             inner,
             max_size=3,
         ),
