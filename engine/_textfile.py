@@ -80,9 +80,20 @@ def _encodings(raw: bytes) -> tuple[str, ...]:
     return ("utf-8", "cp1252")
 
 
+def _repair_utf8(raw: bytes) -> bytes:
+    """UTF-8 with a stray byte loses that byte, not all its accents: as Windows-1252, β would be Î²."""
+    text = raw.decode(errors="replace")
+    strays = text.count("\ufffd")
+    others = len(text) - len(text.encode("ascii", "ignore")) - strays
+    return text.encode() if 0 < strays <= others else raw
+
+
 def decode(raw: bytes, name: str, encoding: str | None = None) -> str:
     """The text of a file, with plain line ends. Unless marked or told, it is UTF-8, else Windows-1252."""
-    for candidate in (encoding,) if encoding else _encodings(raw):
+    candidates = (encoding,) if encoding else _encodings(raw)
+    if len(candidates) > 1 and not raw.isascii():
+        raw = _repair_utf8(raw)
+    for candidate in candidates:
         try:
             text = raw.decode(candidate)
         except UnicodeError:
@@ -105,7 +116,8 @@ _CLOSERS = {
     for quotes in (_DOUBLE, _SINGLE)
     for is_key, follower in ((True, r"[=.\]]"), (False, r"[,\]}#]|$"))
 }
-_LONE_ACCENT = re.compile(r"\b([À-ÖØ-Þà-öø-ÿ])\d*+ ?[*/]|[*/] ?([À-ÖØ-Þà-öø-ÿ])\d*+\b")
+_ACCENTED = "[À-ÖØ-Þà-öø-ÿ]"
+_GARBLED = re.compile(rf"\b({_ACCENTED})\d*+ ?[*/]|[*/] ?({_ACCENTED})\d*+\b|([¡-ÿ]{{4}})")
 _LONG_KEY = re.compile(
     rf"""(?:^|[\[{{,])[ \t]*+(?:(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+\.[ \t]*+){{{MAX_TOML_NESTING}}}""",
     re.MULTILINE,
@@ -203,14 +215,14 @@ def _syntax_error(error: ValueError, text: str, name: str) -> InputError:
     return InputError(f"{name}, line {place[2]}: {cause}, in: {shorten(line)}\n{fix}")
 
 
-def _refuse_garbled_greek(raw: bytes, text: str, name: str) -> None:
+def _refuse_another_code_page(raw: bytes, text: str, name: str) -> None:
     """Read as Windows-1252, the β and π of a Greek code page would become the parameters â and ð."""
-    if "cp1252" in _encodings(raw) and raw.decode(errors="ignore").encode() != raw:
+    if "cp1252" in _encodings(raw) and text.count("\ufffd") < raw.decode(errors="replace").count("\ufffd"):
         for number, line in enumerate(text.split("\n"), 1):
-            if letter := _LONE_ACCENT.search(line.partition("#")[0]):
+            if found := _GARBLED.search(line.partition("#")[0]):
                 raise InputError(
-                    f"{name}, line {number}: {letter[1] or letter[2]} may be a Greek letter in an old "
-                    "encoding. Save the file as UTF-8."
+                    f"{name}, line {number}: {found[1] or found[2] or found[3]} may be another script in an "
+                    "old encoding. Save the file as UTF-8."
                 )
 
 
@@ -219,7 +231,7 @@ def load_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
     name = shorten(os.fspath(path), 200)
     raw = read_bytes(path, MAX_TOML_BYTES)
     text = decode(raw, name) + "\n"
-    _refuse_garbled_greek(raw, text, name)
+    _refuse_another_code_page(raw, text, name)
     try:
         try:
             return _parse(text, name)

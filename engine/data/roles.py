@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from data2ld.engine._errors import InputError, suggest
+from data2ld.engine._limits import MAX_COLUMNS
 from data2ld.engine._model import Model
 from data2ld.engine._textfile import shorten
 from data2ld.engine.data.axis import kind_of_time
@@ -155,6 +156,8 @@ class Roles:
             if column.cells.dtype.kind not in "TO" or holds_numbers(column) or kind_of_time(column):
                 continue
             labels = set(column.texts())
+            if len(labels) > MAX_COLUMNS:  # remarks or serial numbers
+                continue
             in_rows = {name for name in sought if any(means(label, sought[name]) for label in labels)}
             in_header = {name for name in sought if any(means(c.name, sought[name]) for c in self.free)}
             conventional = fold(column.name) in _NAME_HEADINGS

@@ -123,6 +123,13 @@ def _check_names(tables: ModelTables, scope: Scope) -> None:
             raise scope.used[name].error(f"{name} would be a parameter. Write derivatives with primes: x'.")
 
 
+def _within_functions(tree: Expr) -> set[Expr]:
+    """The leaves that stand in an argument of exp, sin and the like."""
+    if tree.op in ex.FUNCTIONS:
+        return set(ex.leaves(tree))
+    return set() if tree.op in ex.LEAVES else set().union(*map(_within_functions, tree.args))
+
+
 def likely_slips(system: System, tables: ModelTables) -> list[str]:
     """Warnings of names such as kx and X, which are valid parameters but likely meant k*x and x."""
     present = {term.state for form in system.equations.values() for term in form.terms if not term.derivative}
@@ -136,6 +143,15 @@ def likely_slips(system: System, tables: ModelTables) -> list[str]:
                 warnings.append(f"{name} is a parameter, not the state {state}. Check its letter case.")
             elif name.endswith(state) and re.fullmatch(r"[^\W\d]\d*", factor := name.removesuffix(state)):
                 warnings.append(f"{name} is one parameter. For a product write {factor}*{state}.")
+    if timed := [name for name in undeclared if re.fullmatch(r"[^\W\d]\d*t", name)]:  # exp(-kt), cos(ωt)
+        forms = system.equations.values()
+        trees = [tree for form in forms for tree in (form.forcing, *(x.coefficient for x in form.terms))]
+        inner = set().union(*map(_within_functions, trees))
+        warnings += [
+            f"{name} is one parameter. For a product write {name[:-1]}*t."
+            for name in timed
+            if ex.parameter(name) in inner
+        ]
     return warnings
 
 

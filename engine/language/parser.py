@@ -86,7 +86,10 @@ class _Parser:
         if token.kind in ("name", "number", "(", "["):
             problem = f"no operator stands between {left} and {right}. For a product write {left}*{right}."
         elif token.kind == ",":
-            problem = f"the comma at character {token.end} is out of place. Write decimals with a point."
+            fix = "Write decimals with a point"
+            if self.source.text.count("=") > 1:
+                fix = "Separate equations with a semicolon"
+            problem = f"the comma at character {token.end} is out of place. {fix}."
         elif kind in ")]":
             problem = f"a bracket is still open after {left}. Close it with {kind}."
         elif token.kind == "end":

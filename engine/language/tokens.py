@@ -17,6 +17,7 @@ _TYPOGRAPHY = PLAIN_SIGNS | str.maketrans(
 )
 _STYLED = re.compile("[\U0001d400-\U0001d7ffℎ]")  # a paper's italics
 _FRACTION = re.compile(r"(?<!\w)[¼-¾⅐-⅞]")  # but t½ is a name
+_BARE_ROOT = re.compile(r"√\s*+([0-9.]++|\w++)")
 _RAISED = re.compile("[⁺⁻]?[⁰¹²³⁴⁵⁶⁷⁸⁹]+")
 
 _NAME = r"[^\W\d][\w\u0300-\u036f]*+"
@@ -59,6 +60,7 @@ def plain(text: str) -> str:
     if not text.isascii():
         text = _STYLED.sub(lambda m: unicodedata.normalize("NFKC", m[0]), text)
         text = _RAISED.sub(lambda m: "^" + unicodedata.normalize("NFKC", m[0]), text)
+        text = _BARE_ROOT.sub(r"√(\1)", text)
         text = _FRACTION.sub(lambda m: f"({unicodedata.normalize('NFKC', m[0])})", text)
         text = unicodedata.normalize("NFC", text)
     return text.translate(_TYPOGRAPHY).strip()

@@ -111,6 +111,7 @@ SAVED = {
     "bom": FILE.encode("utf-8-sig"),
     "utf-16": FILE.encode("utf-16"),
     "utf-16 unmarked": FILE.encode("utf-16-be"),
+    "utf-8 with a stray byte": FILE.encode().replace(b"per hour", b"at 20\xb0C"),
     "crlf": FILE.replace("\n", "\r\n"),
     "cr": FILE.replace("\n", "\r"),
     "curly quotes": curl(FILE, "“", "”"),
@@ -144,7 +145,7 @@ def test_windows_1252(tmp_path):
 
 
 def test_a_greek_code_page_does_not_make_pi_a_parameter(tmp_path):
-    with pytest.raises(InputError, match=r"line 1: ð may be a Greek letter.*UTF-8"):
+    with pytest.raises(InputError, match=r"line 1: ð may be another script.*UTF-8"):
         load(tmp_path, """equations = "x' = cos(2*π*t)" """.encode("cp1253"))
 
 

@@ -146,7 +146,8 @@ def test_slips_in_the_model_that_the_data_bring_out(read):
         read("t,k\n0,1\n1,2\n")
     assert read(FRAME, "x' = -βx").warnings == ("βx is one parameter. For a product write β*x.",)
     assert "X is a parameter, not the state x" in read(FRAME, "x' = -k*X").warnings[0]
-    assert read(FRAME, "x' = flux").warnings == ()
+    assert "write ω*t" in read(FRAME, "x' = -x + a*cos(ωt)").warnings[0]
+    assert read(FRAME, "x' = flux + kt").warnings == ()
 
 
 def test_an_input_has_its_own_gaps(read, pairs):
