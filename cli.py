@@ -197,14 +197,15 @@ def fit(
     DATA is a table, or - for standard input. MODEL is a model file, or equations separated by semicolons.
     """
     from data2ld import engine
-    from data2ld.engine.methods import make_method
+    from data2ld.engine.methods._choose import make_method, read_setting
 
     if ":" in method:
         sys.path.append(os.getcwd())
     given = {name: value for name, value in options.items() if value not in (None, (), {})}
     with redirect_stdout(sys.stderr):  # a user's method may print
         parsed = engine.Model.from_argument(model, inputs=inputs)
-        result = engine.fit(parsed, data, make_method(method, settings), **given)
+        chosen = make_method(method, {key: read_setting(text) for key, text in settings.items()})
+        result = engine.fit(parsed, data, chosen, **given)
     _print(result, as_json)
     if plot:
         _save(result.plot(), plot)

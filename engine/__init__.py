@@ -1,6 +1,39 @@
 """Fit one data set. The engine keeps no state between calls."""
 
-from data2ld.engine._errors import InputError
-from data2ld.engine._model import Model
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["InputError", "Model"]
+from data2ld.engine._errors import InputError
+
+if TYPE_CHECKING:
+    from data2ld.engine._fit import fit
+    from data2ld.engine._model import Model
+    from data2ld.engine._result import FitResult
+    from data2ld.engine.methods import NLS, PC, SA, SFT, Data2LD, Estimate, Problem
+
+__all__ = [
+    "NLS",
+    "PC",
+    "SA",
+    "SFT",
+    "Data2LD",
+    "Estimate",
+    "FitResult",
+    "InputError",
+    "Model",
+    "Problem",
+    "fit",
+]
+
+_HOMES = {"fit": "_fit", "Model": "_model", "FitResult": "_result"}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that what only reads a store never loads Numba."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'methods')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,1 +1,1 @@
-"""Private to the engine."""
+"""The compiled kernels. They know arrays, and nothing of models or data files."""

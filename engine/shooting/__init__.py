@@ -1,1 +1,1 @@
-"""Private to the engine."""
+"""The exact solution of the equations: for NLS, SA, simulation, forecasts and checks."""

@@ -1,0 +1,84 @@
+"""Noise levels and the covariance of the unknowns, by linearising the whole map from data to fit.
+
+In data scaled by their weights, let S be the smoother's matrix at fixed θ, J the Jacobian of the fitted
+values, G = (JᵀJ)⁻¹ and Q = (I − S)J. Then dθ/dy = GQᵀ, the map is H = S + JGQᵀ, and
+
+    ν = tr (I − H)ᵀ(I − H) = N − tr(2S − SSᵀ) − tr(GQᵀQ),    σ² = RSS/ν,    Var θ = σ² GQᵀQG.
+
+Each group of observations with its own noise level takes its rows' part of these sums. For the exact
+solution S is 0, and the initial values are among the unknowns.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.problem.sample import Sample
+
+LEAST_FREEDOM = 0.5  # with which a noise level is estimated
+BALANCED = 2e-3  # the relative change in the groups' weights at which reweighting stops
+
+
+class Errors(NamedTuple):
+    gain: Array  # (jobs, U, U): G
+    covariance: Array  # (jobs, U, U)
+    variance: Array  # (jobs, groups)
+    freedom: Array  # (jobs,): ν
+
+    def precision(self) -> Array:
+        """The weight that each group should have, relative to the first."""
+        return np.asarray(self.variance[:, :1] / self.variance)
+
+
+def correlation(information: Array, held: NDArray[np.bool_] | None = None) -> tuple[Array, Array]:
+    """The matrices with a unit diagonal, and the factors that give it; 0 where an unknown does not count."""
+    diagonal = information.diagonal(axis1=1, axis2=2)
+    usable = (diagonal > 1e-300) & np.isfinite(information).all(axis=(1, 2))[:, None]
+    if held is not None:
+        usable &= ~held
+    units = usable / np.sqrt(np.where(usable, diagonal, 1.0))
+    scaled = (
+        np.where(usable[:, :, None] & usable[:, None], information, 0.0) * units[:, :, None] * units[:, None]
+    )
+    np.einsum("jii->ji", scaled)[:] = 1 + 1e-15 * diagonal.shape[1]
+    return scaled, units
+
+
+def errors(
+    sample: Sample,
+    rows: Indices,
+    precision: Array,
+    *,
+    information: Array,
+    filling: Array,
+    squares: Array,
+    smoother_df: Array | float = 0.0,
+    held: NDArray[np.bool_] | None = None,
+) -> Errors:
+    """`information` is JᵀJ, and `filling` each group's QᵀQ. `held` unknowns are taken as known."""
+    scaled, units = correlation(information, held)
+    gain = np.linalg.inv(scaled) * units[:, :, None] * units[:, None]
+    spent = (gain[:, None] * filling).reshape(*squares.shape, -1).sum(axis=2)
+    own = sample.design.counts - smoother_df - spent
+    freedom = own.sum(axis=1)
+    pooled = ((squares * precision).sum(axis=1) / np.maximum(freedom, LEAST_FREEDOM))[:, None] / precision
+    variance = np.where(own >= LEAST_FREEDOM, squares / np.maximum(own, LEAST_FREEDOM), pooled)
+    variance = np.maximum(variance, sample.least[rows])
+    meat = sum(filling[:, g] * (variance * precision)[:, g, None, None] for g in range(squares.shape[1]))
+    return Errors(gain, gain @ meat @ gain, variance, freedom)
+
+
+def distance(change: Array, information: Array, variance: Array) -> Array:
+    """How many standard errors a change of the unknowns is, in the direction where it is most."""
+    form = ((information * change[:, None, :]).sum(axis=2) * change).sum(axis=1)
+    return np.asarray(np.sqrt(np.abs(form) / variance))
+
+
+def out_of_balance(used: Array, wanted: Array) -> NDArray[np.bool_]:
+    return np.asarray(np.abs(np.log(wanted / used)).max(axis=1) > BALANCED)
+
+
+def robust_variances(residuals: Array, leverage: Array) -> Array:
+    return np.asarray(residuals**2 / np.maximum(1 - leverage, 1e-3))

@@ -1,0 +1,78 @@
+"""Simulated annealing on the exact solution's sum of squares, without derivatives."""
+
+import math
+from typing import NamedTuple
+
+from data2ld.engine.kernels.compiler import kernel
+from data2ld.engine.kernels.lanes import LANES, Array, flat
+from data2ld.engine.kernels.metropolis import adapt, propose
+from data2ld.engine.kernels.shoot_jobs import Targets
+from data2ld.engine.kernels.tape import Slots, Tape, run_tape
+from data2ld.engine.kernels.taylor import Course, Space, shoot
+
+CURRENT, BEST, TRIAL = range(3)
+_TARGET = 0.25  # the rate of acceptance
+_GAIN = 0.9  # constant, since the shape must follow the cooling
+
+
+class Walk(NamedTuple):
+    points: Array  # (3, U): CURRENT, BEST and TRIAL
+    energy: Array  # (2,): of the first two; infinite before the first iteration
+    shape: Array  # (U, U)
+    lower: Array  # (U,)
+    upper: Array  # (U,)
+    counts: Array  # (groups,): the observations in each
+    squares: Array  # (groups,): workspace
+    least: Array  # (groups,): added to the sums of squares, for data without noise
+    paper: bool  # the energy is the sum of squares, not Σ (n/2) log of it; and acceptance is logistic
+
+
+@kernel
+def anneal(
+    course: Course,
+    tape: Tape,
+    slots: Slots,
+    space: Space,
+    targets: Targets,
+    walk: Walk,
+    temperatures: Array,
+    normals: Array,
+    uniforms: Array,
+) -> None:
+    """One iteration for each of `temperatures`, with `normals` (iterations, U) and `uniforms`."""
+    values, out, points, size = (
+        targets.values[targets.source[0]],
+        flat(space.out),
+        walk.points,
+        len(walk.lower),
+    )
+    for i in range(len(temperatures)):
+        energy = math.inf
+        if propose(points[CURRENT], walk.shape, normals[i], walk.lower, walk.upper, points[TRIAL]):
+            run_tape(tape, points, TRIAL, slots, 0, False)
+            if shoot(course, tape, slots, space, 1, False, targets.budget):
+                energy, total = 0.0, 0.0
+                for group in range(len(walk.counts)):
+                    walk.squares[group] = walk.least[group]
+                for k in range(len(values)):
+                    total += targets.weight[k] * (out[k * LANES] - values[k]) ** 2
+                    if k + 1 == len(values) or targets.group[k + 1] != targets.group[k]:
+                        walk.squares[targets.group[k]] += total
+                        total = 0.0
+                for group in range(len(walk.counts)):
+                    if walk.paper:
+                        energy += targets.precision[0, group] * walk.squares[group]
+                    else:
+                        energy += 0.5 * walk.counts[group] * math.log(walk.squares[group])
+        chance = 0.0
+        if energy < walk.energy[CURRENT]:
+            chance = 1.0
+        elif energy < math.inf:
+            odds = math.exp((walk.energy[CURRENT] - energy) / temperatures[i])
+            chance = odds / (1.0 + odds) if walk.paper else odds
+        adapt(walk.shape, normals[i], _GAIN * (chance - _TARGET))
+        for which in range(2):
+            if uniforms[i] < chance and (which == CURRENT or energy < walk.energy[BEST]):
+                walk.energy[which] = energy
+                for k in range(size):
+                    points[which, k] = points[TRIAL, k]

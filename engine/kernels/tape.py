@@ -1,0 +1,99 @@
+"""Coefficients as data: a tape of instructions, run forwards for a value and backwards for its gradient.
+
+A slot is one number that depends on the parameters. Its instructions may also read features: numbers
+that depend on time alone. Many slots then share instructions, each with the features of its own time.
+Slot 0 is the constant 1.
+"""
+
+import math
+from typing import NamedTuple
+
+from data2ld.engine.kernels.compiler import kernel, step
+from data2ld.engine.kernels.lanes import Array, Indices, flat
+
+NUMBER, PARAMETER, FEATURE, ADD, MUL, POW, EXP, LOG, SIN, COS = range(10)
+
+
+class Tape(NamedTuple):
+    code: Indices  # (instructions, 3): operation and two operands. A PARAMETER's are its index and partial
+    numbers: Array  # constants, and the slots' features
+    slots: Indices  # (slots, 3): first and last instruction, and first feature
+    partials: Indices  # (slots + 1,): where each slot's partial derivatives start
+    parameter: Indices  # (partials,): by which parameter each one is
+
+
+class Slots(NamedTuple):
+    value: Array  # (slots, lanes)
+    partial: Array  # (partials, lanes)
+    registers: Array  # (instructions, 2): value and adjoint
+
+
+@step
+def run_tape(tape: Tape, thetas: Array, row: int, out: Slots, lane: int, differentiate: bool) -> None:
+    """Fill one lane of `out` at the parameters `thetas[row]`."""
+    code, slots, r = flat(tape.code), flat(tape.slots), flat(out.registers)
+    value, partial, stride = flat(out.value), flat(out.partial), out.value.shape[1]
+    theta, at = flat(thetas), row * thetas.shape[1]
+    value[lane] = 1.0
+    for slot in range(1, len(tape.slots)):
+        first, last = slots[3 * slot], slots[3 * slot + 1]
+        x = 0.0
+        for i in range(first, last + 1):
+            op, a, b = code[3 * i], code[3 * i + 1], code[3 * i + 2]
+            if op == PARAMETER:
+                x = theta[at + a]
+            elif op == MUL:
+                x = r[2 * a] * r[2 * b]
+            elif op == ADD:
+                x = r[2 * a] + r[2 * b]
+            elif op == NUMBER:
+                x = tape.numbers[a]
+            elif op == FEATURE:
+                x = tape.numbers[slots[3 * slot + 2] + a]
+            elif op == POW:
+                x = 1.0 / r[2 * a] if r[2 * b] == -1.0 else math.pow(r[2 * a], r[2 * b])
+            elif op == EXP:
+                x = math.exp(r[2 * a])
+            elif op == LOG:
+                x = math.log(r[2 * a])
+            elif op == SIN:
+                x = math.sin(r[2 * a])
+            else:
+                x = math.cos(r[2 * a])
+            r[2 * i], r[2 * i + 1] = x, 0.0
+        value[slot * stride + lane] = x
+        if not differentiate:
+            continue
+        start = tape.partials[slot]
+        for k in range(start, tape.partials[slot + 1]):
+            partial[k * stride + lane] = 0.0
+        r[2 * last + 1] = 1.0
+        for i in range(last, first - 1, -1):
+            op, a, b, adjoint = code[3 * i], code[3 * i + 1], code[3 * i + 2], r[2 * i + 1]
+            if op == PARAMETER:
+                partial[(start + b) * stride + lane] += adjoint
+            elif op == MUL:
+                r[2 * a + 1] += adjoint * r[2 * b]
+                r[2 * b + 1] += adjoint * r[2 * a]
+            elif op == ADD:
+                r[2 * a + 1] += adjoint
+                r[2 * b + 1] += adjoint
+            elif op == POW:
+                r[2 * a + 1] += adjoint * r[2 * b] * math.pow(r[2 * a], r[2 * b] - 1.0)
+                if r[2 * a] > 0.0:
+                    r[2 * b + 1] += adjoint * r[2 * i] * math.log(r[2 * a])
+            elif op == EXP:
+                r[2 * a + 1] += adjoint * r[2 * i]
+            elif op == LOG:
+                r[2 * a + 1] += adjoint / r[2 * a]
+            elif op == SIN:
+                r[2 * a + 1] += adjoint * math.cos(r[2 * a])
+            elif op == COS:
+                r[2 * a + 1] -= adjoint * math.sin(r[2 * a])
+
+
+@kernel
+def evaluate_tape(tape: Tape, thetas: Array, out: Slots) -> None:
+    """Lane k of `out` gets the values and partial derivatives at `thetas[k]`."""
+    for row in range(len(thetas)):
+        run_tape(tape, thetas, row, out, row, len(out.partial) > 0)

@@ -1,0 +1,152 @@
+"""The protocol for a method of your own: an object with `fit(problem, rng)` that returns an `Estimate`."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from data2ld.engine._errors import suggest
+from data2ld.engine._model import Model
+from data2ld.engine.data.observations import Experiment
+from data2ld.engine.inference.covariance import Errors
+from data2ld.engine.inference.fits import FAILED, Fits
+from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.kernels.trust_region import NOT_FINITE
+from data2ld.engine.language.explicit import spell
+from data2ld.engine.methods._method import Seeds
+from data2ld.engine.problem.design import coefficients
+from data2ld.engine.problem.sample import Sample
+from data2ld.engine.problem.slots import evaluate
+from data2ld.engine.problem.timeline import Clock, jumps
+from data2ld.engine.shooting.shooter import at_observations, least_squares
+from data2ld.engine.shooting.solution import ExactSolutions, exact_errors
+
+_LEVEL = 2  # of the exact solution's course
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a method found, by parameter name.
+
+    Without `intervals`, they are Student's from `stderr`. `message` says why a fit has not `converged`.
+    """
+
+    parameters: Mapping[str, float]
+    stderr: Mapping[str, float] | None = None
+    intervals: Mapping[str, tuple[float, float]] | None = None
+    converged: bool = True
+    message: str = ""
+
+
+class Problem:
+    """One data set and its model. It holds nothing of a campaign's truth.
+
+    Each of `experiments` has `series` and `inputs` by name, and each of those `times`, `values` and `weights`.
+    `start`, `scale` and `bounds` are by parameter. `level` is that of the intervals that are wanted.
+    """
+
+    def __init__(self, sample: Sample, row: int) -> None:
+        self._sample, self._row, design = sample, row, sample.design
+        self.model: Model = design.model
+        self.level: float = sample.level
+        self.parameters: tuple[str, ...] = design.parameters
+        self.orders: dict[str, int] = dict(design.system.orders)
+        self.experiments: tuple[Experiment, ...] = design.observations(sample.values[row]).experiments
+        self.start = dict(zip(self.parameters, sample.start[row].tolist(), strict=True))
+        self.scale = dict(zip(self.parameters, sample.scale[row].tolist(), strict=True))
+        ends = zip(design.lower.tolist(), design.upper.tolist(), strict=True)
+        self.bounds = dict(zip(self.parameters, ends, strict=True))
+
+    def jumps(self, experiment: int = 0) -> Array:
+        """The times at which a coefficient jumps or an impulse acts."""
+        return np.asarray(jumps(self._sample.design, experiment) + self._sample.design.origin)
+
+    def derivatives(
+        self,
+        parameters: Mapping[str, float],
+        times: ArrayLike,
+        states: Mapping[str, ArrayLike],
+        experiment: int = 0,
+    ) -> dict[str, Array]:
+        """Each state's highest derivative by the equations, impulses aside. `states` has keys like "x" and "x'"."""
+        design, theta = self._sample.design, _vector(self.parameters, parameters, "parameters")[None]
+        clock = Clock(design, experiment, np.asarray(times, dtype=np.float64) - design.origin)
+        found = {}
+        for state, form in design.system.equations.items():
+            *factors, total = evaluate(design, coefficients(form), clock, theta)[0]
+            for factor, term in zip(factors, form.terms, strict=True):
+                total += factor * np.asarray(states[spell((term.state, term.derivative))])
+            found[state] = total
+        return found
+
+    def residuals(self, parameters: Mapping[str, float]) -> Array:
+        """Data less the exact solution, series after series, with the free initial values that fit best."""
+        sample, rows = self._sample, np.array([self._row])
+        theta = _vector(self.parameters, parameters, "parameters")[None]
+        found, _ = least_squares(sample, rows, theta, sample.precision[rows], level=_LEVEL)
+        return np.asarray(
+            sample.values[self._row] - at_observations(sample.design, _LEVEL).values(found.theta)[0]
+        )
+
+
+def _vector(names: tuple[str, ...], given: Mapping[str, Any], what: str) -> Array:
+    if not isinstance(given, Mapping):
+        raise TypeError(
+            f"{what} must map each parameter's name to its value, not be a {type(given).__name__}."
+        )
+    for name in given:
+        if name not in names:
+            raise ValueError(f"{what} has {name!r}, which is no free parameter. {suggest(str(name), names)}")
+    if missing := [name for name in names if name not in given]:
+        raise ValueError(f"{what} lacks {', '.join(missing)}.")
+    return np.array([given[name] for name in names], dtype=np.float64)
+
+
+def fit_custom(method: Any, sample: Sample, seeds: Seeds) -> Fits:
+    """The curve is the exact solution at the method's estimates. An exception fails that fit alone."""
+    names, theta = sample.design.parameters, sample.start.copy()
+    stderr, ends, seconds = (
+        np.full(theta.shape, np.nan),
+        np.full((*theta.shape, 2), np.nan),
+        np.zeros(len(theta)),
+    )
+    failures, doubts, own_ends = {}, {}, np.zeros(len(theta), bool)
+    for row in sample.rows.tolist():
+        started = time.perf_counter()
+        try:
+            with np.errstate(divide="warn", over="warn", invalid="warn"):
+                found = method.fit(Problem(sample, row), np.random.default_rng(seeds[row]))
+            if not isinstance(found, Estimate):
+                raise TypeError(f"fit must return an Estimate, not a {type(found).__name__}.")
+            values = _vector(names, found.parameters, "Estimate.parameters")
+            if not np.isfinite(values).all():
+                raise ValueError(found.message or "an estimate is not finite.")
+            if found.stderr is not None:
+                stderr[row] = _vector(names, found.stderr, "Estimate.stderr")
+            if found.intervals is not None:
+                ends[row], own_ends[row] = _vector(names, found.intervals, "Estimate.intervals"), True
+            if (stderr[row] < 0).any() or (ends[row, :, 0] > ends[row, :, 1]).any():
+                raise ValueError("a standard error is negative, or an interval is reversed.")
+            theta[row] = values
+            if not found.converged:
+                doubts[row] = found.message or "The method says that it has not converged."
+        except (Exception, SystemExit) as error:
+            failures[row] = f"{type(error).__name__}: {error}"
+        seconds[row] = time.perf_counter() - started
+    exact, sums = least_squares(sample, sample.rows, theta, sample.precision, level=_LEVEL)
+    sums[exact.state == NOT_FINITE] = np.nan
+    noise = exact_errors(sample, sample.rows, sample.precision, sums)
+    unknown = Errors(noise.gain, np.full_like(noise.covariance, np.nan), noise.variance, noise.freedom)
+    solutions = ExactSolutions(sample, exact.theta, np.full(len(theta), _LEVEL), sample.precision, unknown)
+    covariance = np.where(np.eye(len(names), dtype=bool), stderr[:, :, None] ** 2, np.nan)
+    freedom = np.full(len(theta), sample.design.freedom)
+    fits = Fits(sample, solutions, theta, covariance, noise.variance, sums[:, :, 0, 0], freedom, seconds)
+    fits.intervals = np.where(own_ends[:, None, None], ends, np.stack(fits.interval(sample.level), axis=2))
+    for row, message in doubts.items():
+        fits.reject([row], message)
+    for row, message in failures.items():
+        fits.reject([row], message, FAILED)
+    return fits

@@ -1,0 +1,40 @@
+"""Parameter cascading (Ramsay et al. 2007): fit θ from the start at each λ of a grid, and choose by GCV."""
+
+import numpy as np
+
+from data2ld.engine.inference.fits import Fits
+from data2ld.engine.methods._method import Lambdas, Method, Seeds, Stderr
+from data2ld.engine.problem.sample import Sample
+from data2ld.engine.smoothing.family import Family
+from data2ld.engine.smoothing.finish import at_fixed_gamma, balance, by_gcv, refine, smooth_fits
+from data2ld.engine.smoothing.ladder import Ladder
+
+_GRID = np.linspace(0.15, 1.1, 12)  # shares of the way from interpolation to smoothing over the span
+
+
+class PC(Method):
+    """`lambdas` is the grid, in the data's units. By default it has 12 values that suit any units.
+
+    `stderr` is "model" or "sandwich".
+    """
+
+    name = "pc"
+    lambdas: Lambdas | None = None
+    stderr: Stderr = "model"
+
+    def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
+        family = Family(sample)
+        count = len(self.lambdas or _GRID)
+        grid = family.jobs(sample.rows.repeat(count), sample.start.repeat(count, axis=0))
+        if self.lambdas:
+            family.set_lambda(grid, np.tile(self.lambdas, len(sample.rows)))
+        else:
+            ladder = Ladder(family)
+            ladder.place(grid, (ladder.span_height[:, None] * _GRID).ravel())
+        solve = at_fixed_gamma(family)
+        solve(grid)
+        jobs = by_gcv(family, grid)
+        balance(family, jobs, solve)
+        fits = smooth_fits(family, jobs, refine(family, jobs, solve))
+        fits.diagnostics["lambda"] = family.get_lambda(jobs)
+        return fits

@@ -1,0 +1,184 @@
+"""Smooth functional tempering (Campbell & Steele 2012): Markov chains at several λ, which swap states."""
+
+from typing import Annotated, NamedTuple
+
+import numpy as np
+from pydantic import Field
+
+from data2ld.engine._errors import InputError
+from data2ld.engine._schema import Number
+from data2ld.engine.inference.chains import effective_size, split_rhat
+from data2ld.engine.inference.fits import Fits
+from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.kernels.temper import Chains, Density, Randoms, temper
+from data2ld.engine.methods._method import Count, Lambdas, Method, Positive, Seeds
+from data2ld.engine.problem.sample import Sample
+from data2ld.engine.smoothing.family import Family, Jobs
+from data2ld.engine.smoothing.finish import at_fixed_gamma, refine, smooth_fits
+from data2ld.engine.smoothing.ladder import Ladder
+from data2ld.engine.smoothing.smoother import smoother
+from data2ld.engine.smoothing.solution import SmoothSolutions
+
+_RISES = np.log([0.03, 0.5, 8.0, 130.0])  # of γ, from where the smoother's width is the data's time scale
+_PRIOR_WIDTH = 30.0  # times a parameter's expected size
+_CHUNK = 2**18  # random numbers drawn at once
+_MOST_DRAWS = 2**26
+_RHAT, _ESS = 1.05, 100.0
+
+
+class _Posterior(NamedTuple):
+    mean: Array
+    covariance: Array
+    intervals: Array
+    ess: Array
+    rhat: Array
+    acceptance: Array
+    swap_rates: Array
+    pull: Array  # of the prior on each mean, in standard deviations
+    draws: Array | None
+
+
+class SFT(Method):
+    """There is one chain for each of `lambdas`, in the data's units; the highest gives the result.
+
+    `burn_in` is the share of `iterations` in which proposals adapt, and whose draws are dropped. Each prior is
+    normal, with `prior_mean` and `prior_sd`. By default the four λ and the priors follow the data's units.
+    """
+
+    name = "sft"
+    iterations: Annotated[Count, Field(ge=40)] = 50_000
+    burn_in: Annotated[Number, Field(ge=0, le=0.8)] = 0.5
+    lambdas: Lambdas | None = None
+    prior_mean: Number | None = None
+    prior_sd: Positive | None = None
+
+    def _brief(self) -> "SFT":
+        return SFT(iterations=40)
+
+    def _chains(self, family: Family) -> Jobs:
+        sample, count = family.sample, len(self.lambdas or _RISES)
+        chains = family.jobs(sample.rows.repeat(count), sample.start.repeat(count, axis=0))
+        if self.lambdas:
+            family.set_lambda(chains, np.tile(sorted(self.lambdas), len(sample.rows)))
+        else:
+            ladder = Ladder(family)
+            ladder.place(
+                chains, (ladder.height_of(sample.tau)[:, None] + _RISES * ladder.order / 2 + 2).ravel()
+            )
+        return chains
+
+    def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
+        """Sample; and sample again on a finer mesh where the optimum near the posterior mean needs one."""
+        if not 0 < self.iterations * len(sample.design.parameters) <= _MOST_DRAWS:
+            raise InputError(
+                f"sft keeps 1 to {_MOST_DRAWS:,} draws: iterations times free parameters. Change either."
+            )
+        family = Family(sample)
+        chains = self._chains(family)
+        own = np.arange(len(chains)).reshape(len(sample.rows), -1)
+        found = [self._sample(family, chains[rows], seed) for rows, seed in zip(own, seeds, strict=True)]
+        top = chains[own[:, -1]]
+        top.theta = np.array([posterior.mean for posterior in found])
+        at_fixed_gamma(family)(top)
+        exact = refine(family, top, at_fixed_gamma(family))
+        for row in np.flatnonzero(top.level > chains.level[own[:, -1]] + 1):
+            chains.level[own[row]] = top.level[row] - 1
+            found[row] = self._sample(family, chains[own[row]], seeds[row])
+        every = _Posterior(
+            *(np.array(part) for part in zip(*(x[:-1] for x in found), strict=True)), found[0].draws
+        )
+        top.theta, top.work[:] = every.mean, 1.0
+        top.state[top.state > 0] = 0  # the search only tested the mesh
+        fits = smooth_fits(family, top, exact)
+        assert isinstance(fits.solutions, SmoothSolutions)
+        fits.covariance = fits.solutions.posterior = every.covariance
+        fits.intervals, fits.draws = every.intervals, every.draws
+        self._judge(fits, every)
+        return fits
+
+    def _judge(self, fits: Fits, every: _Posterior) -> None:
+        ess = np.where(fits.undetermined, np.inf, every.ess).min(axis=1)
+        rhat = np.where(fits.undetermined, 1.0, every.rhat).max(axis=1)
+        fits.diagnostics |= {
+            "ess": ess,
+            "rhat": rhat,
+            "acceptance": every.acceptance,
+            "swap_rates": every.swap_rates,
+        }
+        fits.reject(
+            ~((rhat < _RHAT) & (ess > _ESS)),
+            f"The chain has not mixed: split R-hat must be under {_RHAT}, and the effective sample size over "
+            f"{_ESS:g}. Give more iterations, or start values.",
+        )
+        for row, k in zip(*np.nonzero((every.pull > 0.2) & ~fits.undetermined), strict=True):
+            name = fits.sample.design.parameters[k]
+            fits.warn(row, f"The prior moves {name} by about {every.pull[row, k]:.1f} SD. Check prior_sd.")
+
+    def _density(self, sample: Sample, row: int) -> Density:
+        design, start = sample.design, sample.start[row]
+        prior = np.array([start, _PRIOR_WIDTH * np.maximum(np.abs(start), sample.scale[row])])
+        if self.prior_mean is not None or self.prior_sd:
+            prior[0] = self.prior_mean or 0.0
+        if self.prior_sd:
+            prior[1] = self.prior_sd
+        kappa = 1.0 if self.lambdas else 1 / sample.spread[row, 0]
+        least = sample.least[row] * design.counts
+        return Density(
+            design.counts, least, len(design.states), float(kappa), prior, design.lower, design.upper
+        )
+
+    def _sample(self, family: Family, jobs: Jobs, seed: int) -> _Posterior:
+        sample, row, level, (count, size) = (
+            family.sample,
+            jobs.source[0],
+            int(jobs.level[0]),
+            jobs.theta.shape,
+        )
+        tables, inputs, density = (
+            smoother(family.design, level).tables,
+            family.inputs(jobs, level),
+            self._density(sample, row),
+        )
+        shape = np.tile(np.diag(0.1 * np.minimum(sample.scale[row], density.prior[1])), (count, 1, 1))
+        heights, trial_heights = np.full((2, count), -np.inf)
+        chains = Chains(jobs.theta, heights, shape, jobs.theta.copy(), trial_heights, np.zeros((3, count)))
+        rng, draws, burn = (
+            np.random.default_rng(seed),
+            np.empty((self.iterations, size)),
+            int(self.burn_in * self.iterations),
+        )
+        chunk = max(_CHUNK // (count * size), 1)
+        for begin, end in ((0, burn), (burn, self.iterations)):
+            chains.tally[:] = 0.0
+            for done in range(begin, end, chunk):
+                steps = np.arange(done, min(done + chunk, end))
+                gains = np.minimum(0.9, 0.03 * size * ((steps + 1) / max(burn, 1)) ** -0.7 / 3) * (
+                    steps < burn
+                )
+                normals, uniforms = (
+                    rng.standard_normal((len(steps), count, size)),
+                    rng.random((len(steps), count + 3)),
+                )
+                temper(
+                    *tables,
+                    inputs,
+                    density,
+                    chains,
+                    Randoms(normals, uniforms, gains),
+                    draws[done : done + len(steps)],
+                )
+        kept, tails = draws[burn:], [(1 - sample.level) / 2, (1 + sample.level) / 2]
+        columns = np.ascontiguousarray(kept.T)
+        mean = columns.mean(axis=1)
+        covariance = np.einsum("in,jn->ij", *[columns - mean[:, None]] * 2) / (len(kept) - 1)
+        return _Posterior(
+            mean,
+            covariance,
+            np.quantile(columns, tails, axis=1).T,
+            effective_size(kept),
+            split_rhat(kept),
+            chains.tally[0] / len(kept),
+            chains.tally[2, :-1] / np.maximum(chains.tally[1, :-1], 1),
+            np.abs(mean - density.prior[0]) * np.sqrt(covariance.diagonal()) / density.prior[1] ** 2,
+            kept if len(sample.rows) == 1 else None,
+        )

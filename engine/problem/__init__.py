@@ -1,0 +1,1 @@
+"""A model bound to its data: what every method starts from."""

@@ -1,0 +1,154 @@
+"""A model at given sampling times: all of a fit but the observed values.
+
+Times here count from `origin`, the first time in the data, so that a distant zero costs no digits.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from data2ld.engine._errors import InputError
+from data2ld.engine._model import Model
+from data2ld.engine.data.observations import Observations, Series
+from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.language import expression as ex
+from data2ld.engine.language.expression import Expr
+from data2ld.engine.language.system import Linear, Parameter, System, Term
+
+_Kept = TypeVar("_Kept")
+
+
+class Block(NamedTuple):
+    """One series of one experiment, and its place among all the observations."""
+
+    run: int
+    name: str
+    rows: slice  # type: ignore[assignment]
+
+
+class Run(NamedTuple):
+    """One experiment. Its span, from `start` to `end`, includes the time of its initial values."""
+
+    start: float
+    end: float
+    initial_time: float
+    times: Array  # of its observations: distinct and rising
+    inputs: Mapping[str, Series]
+
+
+def component(state: str, derivative: int = 0) -> Linear:
+    return Linear((Term(state, derivative, ex.ONE),), ex.ZERO)
+
+
+def coefficients(form: Linear) -> list[Expr]:
+    return [*(term.coefficient for term in form.terms), form.forcing]
+
+
+def _names(parameter: Parameter) -> list[str]:
+    return [f"{parameter.name}[{k}]" for k in range(parameter.size)] if parameter.kind else [parameter.name]
+
+
+class Design:
+    """For one thread at a time, since it keeps the methods' tables and workspace."""
+
+    def __init__(self, model: Model, observations: Observations, system: System | None = None) -> None:
+        self.model, self.data, self.system = model, observations, system or model._system
+        self._kept: dict[Hashable, Any] = {}
+        self._list_parameters()
+        self._lay_out()
+        self.states = tuple(self.system.orders)
+        self.components = [(s, k) for s, order in self.system.orders.items() for k in range(order)]
+        self.free = [key for key in self.components if key not in self.system.initial]
+        self.forms = {state: component(state) for state in self.states} | dict(self.system.outputs)
+        self._check_bases()
+
+    def _list_parameters(self) -> None:
+        declared = self.system.parameters
+        self.functions = {p.name: p for p in declared if p.kind}
+        for p in self.functions.values():
+            if p.kind == "fourier" and (math.isfinite(p.lower) or math.isfinite(p.upper)):
+                raise InputError(
+                    f"parameters.{p.name}: a Fourier function cannot be bounded. "
+                    f"Use a spline, or write exp({p.name}(t)) to keep it positive."
+                )
+        self.parameters = tuple(name for p in declared for name in _names(p))
+        self.index = {name: k for k, name in enumerate(self.parameters)}
+        self.lower = np.array([p.lower for p in declared for _ in range(p.size)], dtype=np.float64)
+        self.upper = np.array([p.upper for p in declared for _ in range(p.size)], dtype=np.float64)
+
+    def _lay_out(self) -> None:
+        experiments, given = self.data.experiments, self.system.initial_time
+        self.origin = origin = min(float(s.times[0]) for run in experiments for s in run.series.values())
+        self.blocks: list[Block] = []
+        self.runs: list[Run] = []
+        count = 0
+        for k, experiment in enumerate(experiments):
+            for name, series in experiment.series.items():
+                self.blocks.append(Block(k, name, slice(count, count := count + len(series.times))))
+            times = np.unique(np.concatenate([s.times for s in experiment.series.values()])) - origin
+            first = float(times[0]) if given is None else given - origin
+            inputs = {name: Series(s.times - origin, s.values) for name, s in experiment.inputs.items()}
+            start, end = min(first, float(times[0])), max(first, float(times[-1]))
+            if not start < end:
+                raise InputError(
+                    f"The data{f' of experiment {experiment.label}' if experiment.label else ''} are all at one "
+                    "time, so they show no change. Add other times, or an earlier t under [initial]."
+                )
+            self.runs.append(Run(start, end, first, times, inputs))
+        self.span = min(run.start for run in self.runs), max(run.end for run in self.runs)
+        every = [experiments[block.run].series[block.name] for block in self.blocks]
+        self.times = np.concatenate([s.times for s in every]) - origin
+        self.values = np.concatenate([s.values for s in every])
+        self.weights = np.concatenate(
+            [np.ones(len(s.times)) if s.weights is None else s.weights for s in every]
+        )
+        seen = {block.name for block in self.blocks}
+        self.series = [name for name in (*self.system.orders, *self.system.outputs) if name in seen]
+        shared = self.system.noise == "shared"
+        self.group_of = {name: 0 if shared else k for k, name in enumerate(self.series)}
+        self.group = np.repeat([self.group_of[b.name] for b in self.blocks], [len(s.times) for s in every])
+        self.counts = np.bincount(self.group).astype(np.float64)
+
+    def _check_bases(self) -> None:
+        first, last = (t + self.origin for t in self.span)
+        for state, choice in self.system.bases.items():
+            if choice.breaks and (
+                choice.breaks[0] - self.origin > self.span[0]
+                or choice.breaks[-1] - self.origin < self.span[1]
+            ):
+                raise InputError(
+                    f"The breaks of {state}'s basis run from {choice.breaks[0]:.15g} to {choice.breaks[-1]:.15g}, "
+                    f"but the fit runs from {first:.15g} to {last:.15g}. Extend the breaks to cover it."
+                )
+
+    @property
+    def free_values(self) -> int:
+        """The number of initial values that are estimated."""
+        return len(self.free) * len(self.runs)
+
+    @property
+    def freedom(self) -> float:
+        """The residual degrees of freedom of an exact solution, but at least 1."""
+        return max(len(self.times) - len(self.parameters) - self.free_values, 1.0)
+
+    def keep(self, key: Hashable, make: Callable[[], _Kept]) -> _Kept:
+        """Make something once for all the fits of this design."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]  # type: ignore[no-any-return]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_kept": {}}
+
+    def observations(self, values: Array) -> Observations:
+        """The data set that has these values."""
+        series: list[dict[str, Series]] = [{} for _ in self.runs]
+        for run, name, rows in self.blocks:
+            series[run][name] = replace(self.data.experiments[run].series[name], values=values[rows].copy())
+        experiments = (
+            replace(old, series=new) for old, new in zip(self.data.experiments, series, strict=True)
+        )
+        return replace(self.data, experiments=tuple(experiments))

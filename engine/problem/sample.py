@@ -1,0 +1,142 @@
+"""Data sets that share a design, and what can be read off them before any fit: sizes, a time scale, starts.
+
+Here and in all the methods, a row's result never depends on the other rows. So sums run along the last
+axis of contiguous arrays, and never through a matrix product across rows.
+"""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.language import expression as ex
+from data2ld.engine.problem.design import Design
+from data2ld.engine.problem.dimensions import dimensions
+from data2ld.engine.problem.slots import evaluate
+from data2ld.engine.problem.timeline import Clock
+
+_LEAST_NOISE = 1e-7  # of a series' size: below this, rounding and the mesh would count as signal
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+def _time_scale(times: Array, values: Array) -> Array:
+    """1/ω at the peak of the periodogram, which for a monotone series is a fifth of the span or so."""
+    count = 2 ** min(max(math.ceil(math.log2(len(times))), 5), 20)
+    place = np.interp(np.linspace(times[0], times[-1], count), times, np.arange(len(times)))
+    left = np.minimum(place.astype(np.int64), len(times) - 2)
+    even = values.take(left, axis=1) * (1 - (place - left)) + values.take(left + 1, axis=1) * (place - left)
+    even -= even.mean(axis=1, keepdims=True)
+    peak = np.abs(fft.rfft(even, 4 * count)[:, 2:]).argmax(axis=1) + 2
+    return np.asarray((times[-1] - times[0]) * 4 * count / (count - 1) / (2 * np.pi * peak))
+
+
+def _roughness(times: Array, values: Array, weights: Array) -> Array:
+    """Σ of squared distances from the line through each point's neighbours (Gasser et al. 1986)."""
+    width = times[2:] - times[:-2]
+    a = np.divide(times[2:] - times[1:-1], width, out=np.full(len(width), 0.5), where=width > 0)
+    variance = a**2 / weights[:-2] + (1 - a) ** 2 / weights[2:] + 1 / weights[1:-1]
+    errors = a * values[:, :-2] + (1 - a) * values[:, 2:] - values[:, 1:-1]
+    return np.asarray((errors**2 / variance).sum(axis=1))
+
+
+class Sample:
+    """`values` is (data sets, observations). `level` is that of the intervals."""
+
+    def __init__(self, design: Design, values: Array, level: float) -> None:
+        self.design, self.values, self.level = design, np.ascontiguousarray(values, dtype=np.float64), level
+        self.rows = np.arange(len(values))
+        self._measure()
+        self._dimensions = design.keep("dimensions", lambda: dimensions(design))
+        self.state_size = np.exp(self._logarithms(self._dimensions.states, self.rows, 1.0))
+        self.start, self.scale = self.guess(self.rows)
+
+    def _measure(self) -> None:
+        design, total = self.design, len(self.values)
+        power, self.mass = np.zeros((total, len(design.series))), np.zeros(len(design.series))
+        signal, spread, rough = np.zeros((3, total, len(design.counts)))
+        log_tau, timed = np.zeros(total), 0
+        for _, name, rows in design.blocks:
+            times, weights, values = design.times[rows], design.weights[rows], self.values[:, rows]
+            series, group, mass = design.series.index(name), design.group_of[name], weights.sum()
+            squares = (weights * values**2).sum(axis=1)
+            power[:, series] += squares
+            self.mass[series] += mass
+            signal[:, group] += squares
+            mean = (weights * values).sum(axis=1, keepdims=True) / mass
+            spread[:, group] += (weights * (values - mean) ** 2).sum(axis=1)
+            rough[:, group] += _roughness(times, values, weights)
+            if len(times) > 3 and times[-1] > times[0]:
+                log_tau, timed = log_tau + np.log(_time_scale(times, values)), timed + 1
+        longest = max(run.end - run.start for run in design.runs)
+        self.tau = np.exp(log_tau / timed) if timed else np.full(total, longest / 5)
+        self.size = np.sqrt(np.where(power > 0, power / self.mass, 1.0))  # (data sets, series)
+        # These four are (data sets, groups), and are variances of an observation of weight 1.
+        self.signal = np.where(signal > 0, signal / design.counts, 1.0)
+        self.spread = np.maximum(spread / design.counts, 1e-12 * self.signal)
+        self.least = np.maximum(_LEAST_NOISE**2 * self.spread, 1e-20 * self.signal)
+        self.roughness = np.where(
+            rough > 0, np.maximum(rough / design.counts, 1e-6 * self.spread), self.spread
+        )
+        self.precision = self.roughness[:, :1] / self.roughness  # of each group, relative to the first
+
+    def _logarithms(self, matrix: Array, rows: Indices, stretch: float) -> Array:
+        known = np.column_stack(
+            [np.ones(len(rows)), np.log(stretch * self.tau[rows]), np.log(self.size[rows])]
+        )
+        return np.asarray((known[:, None, :] * matrix).sum(axis=2))
+
+    def guess(self, rows: Indices, stretch: float = 1.0, scatter: int = 0) -> tuple[Array, Array]:
+        """Starts and scales, (rows, P), for a time scale of stretch × τ.
+
+        Equal rates make a saddle, so each start is moved a little, by the rank of its name. A `scatter`
+        above 0 moves them further, each time differently, and overrides the user's starts.
+        """
+        design = self.design
+        logarithms = self._logarithms(self._dimensions.parameters, rows, stretch)
+        start, scale = np.zeros((2, len(rows), len(design.parameters)))
+        ranks = {name: k for k, name in enumerate(sorted(p.name for p in design.system.parameters), 1)}
+        column, signless = 0, {}
+        for k, p in enumerate(design.system.parameters):
+            turn = ranks[p.name] * (_GOLDEN + math.sqrt(2) * scatter) + math.sqrt(3) * scatter
+            moved = logarithms[:, k] + (turn % 1 - 0.5) * (3.0 if scatter else 0.8)
+            if self._dimensions.logarithmic[k]:
+                value, size = moved, np.ones(len(rows))
+            else:
+                value, size = np.exp(moved) * (-1 if p.upper <= 0 else 1), np.exp(logarithms[:, k])
+            if p.start is not None and not scatter:
+                value = np.full(len(rows), p.start)
+            else:
+                share = (0.2 + 0.6 * (turn % 1)) * (
+                    size if math.isinf(p.upper - p.lower) else p.upper - p.lower
+                )
+                value = np.where(value <= p.lower, p.lower + share, value)
+                value = np.where(value >= p.upper, p.upper - share, value)
+                if p.lower == -math.inf and p.upper == math.inf and not self._dimensions.logarithmic[k]:
+                    signless[p.name] = slice(column, column + p.size)
+            start[:, column : column + (1 if p.period else p.size)] = value[:, None]
+            scale[:, column : column + p.size] = np.minimum(size, p.upper - p.lower)[:, None]
+            column += p.size
+        self._stabilise(start, signless)
+        return start, scale
+
+    def _stabilise(self, start: Array, signless: dict[str, slice]) -> None:
+        """Where one parameter alone sets a state's feedback on itself, choose the sign that damps it."""
+        design, feedbacks = self.design, {}
+        for state, form in design.system.equations.items():
+            for term in form.terms:
+                names = {x.args[0] for x in ex.leaves(term.coefficient) if x.op in ("parameter", "function")}
+                if term.state == state and len(names) == 1 and names <= set(signless):
+                    feedbacks.setdefault(names.pop(), term.coefficient)
+        if feedbacks:
+            clock = Clock(design, 0, np.linspace(*design.span, 7))
+            values = evaluate(design, list(feedbacks.values()), clock, start).sum(axis=2)
+            for k, name in enumerate(feedbacks):
+                start[values[:, k] > 0, signless[name]] *= -1
+
+    def least_variance(self, rows: Indices, precision: Array) -> Array:
+        return np.asarray((self.least[rows] * precision).max(axis=1))
+
+    def variance(self, rows: Indices, precision: Array, rss: Array) -> Array:
+        """The noise variance that a weighted sum of squares implies, to measure progress against."""
+        return np.maximum(rss / self.design.freedom, self.least_variance(rows, precision))

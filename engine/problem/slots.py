@@ -1,0 +1,193 @@
+"""Compile coefficients to the kernels' tape, so that a new equation needs no new machine code.
+
+A coefficient is split into Σ g(θ) h(t). Each h is evaluated once, here; each g is one slot of the tape.
+A part that does not split, such as exp(−kt), gets one slot for each time at which it is wanted.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from data2ld.engine.kernels import tape as ops
+from data2ld.engine.kernels.lanes import LANES, Array, allocate
+from data2ld.engine.kernels.tape import Slots, Tape, evaluate_tape
+from data2ld.engine.language import expression as ex
+from data2ld.engine.language.expression import Expr
+from data2ld.engine.problem.design import Design
+from data2ld.engine.problem.timeline import Clock
+
+_MOST_PARTS = 4096
+_TIMED = {"time", "step", "input", "shape"}
+_OPERATIONS = {name: getattr(ops, name.upper()) for name in ("add", "mul", "pow", *ex.FUNCTIONS)}
+
+
+def has_parameters(x: Expr) -> bool:
+    return any(leaf.op in ("parameter", "function") for leaf in ex.leaves(x))
+
+
+def has_time(x: Expr) -> bool:
+    return any(leaf.op in _TIMED for leaf in ex.leaves(x))
+
+
+@lru_cache(maxsize=4096)
+def _split(x: Expr) -> tuple[tuple[Expr, Expr], ...]:
+    if not has_parameters(x):
+        return ((ex.ONE, x),) if x != ex.ZERO else ()
+    if x.op == "mul":
+        factors = [_split(factor) for factor in x.args]
+        if prod(map(len, factors)) <= _MOST_PARTS:
+            return tuple((ex.mul(*(g for g, _ in c)), ex.mul(*(h for _, h in c))) for c in product(*factors))
+    if x.op == "add" and has_time(x):
+        gathered: dict[Expr, list[Expr]] = {}
+        for g, h in (part for term in x.args for part in _split(term)):
+            gathered.setdefault(g, []).append(h)
+        return tuple((g, ex.add(*hs)) for g, hs in gathered.items())
+    return ((x, ex.ONE),)
+
+
+def split(design: Design, x: Expr) -> tuple[tuple[Expr, Expr], ...]:
+    """Pairs (g, h) whose products add up to `x`. No h has parameters, and few g have time."""
+
+    def expand(leaf: Expr) -> Expr:
+        if leaf.op != "function":
+            return leaf
+        name, size = leaf.args[0], design.functions[leaf.args[0]].size
+        return ex.add(*(ex.mul(ex.parameter(f"{name}[{k}]"), Expr("shape", (name, k))) for k in range(size)))
+
+    return _split(ex.substitute(x, expand) if design.functions else x)
+
+
+def timed_parts(x: Expr) -> Iterator[Expr]:
+    """The largest parts of `x` that depend on time alone."""
+    if not has_parameters(x):
+        if has_time(x):
+            yield x
+    elif x.op not in ex.LEAVES:
+        for operand in x.args:
+            yield from timed_parts(operand)
+
+
+class _Routine(NamedTuple):
+    first: int
+    last: int
+    unknowns: list[int]
+    features: list[Expr]
+
+
+class Program:
+    """Gathers the slots that a table refers to."""
+
+    def __init__(self, design: Design) -> None:
+        self._design = design
+        self._code: list[tuple[int, int, int]] = []
+        self._numbers: list[Any] = []
+        self._count_numbers = 0
+        self._slots: list[Any] = [np.zeros((1, 4), np.int64)]  # as in the tape, and the count of partials
+        self._count = 1
+        self._parameter: list[Any] = []
+        self._routines: dict[Expr, _Routine] = {}
+        self._static: dict[Expr, int] = {ex.ONE: 0}
+
+    def parts(self, x: Expr, clock: Clock) -> list[tuple[Any, Any]]:
+        """Pairs of slot and factor. Each is a number, or an array like the clock's times."""
+        return [(self._slot(g, clock), clock(h)) for g, h in split(self._design, x)]
+
+    def unknown(self, index: int) -> int:
+        """The slot of an unknown that comes after the parameters."""
+        self._code.append((ops.PARAMETER, index, 0))
+        return self._add(_Routine(len(self._code) - 1, len(self._code) - 1, [index], []), np.zeros((1, 0)))
+
+    def _slot(self, g: Expr, clock: Clock) -> Any:
+        if g in self._static:
+            return self._static[g]
+        if g not in self._routines:
+            routine = _Routine(len(self._code), 0, [], [])
+            self._routines[g] = routine._replace(last=self._emit(g, routine))
+        routine = self._routines[g]
+        if not routine.features:
+            self._static[g] = self._add(routine, np.zeros((1, 0)))
+            return self._static[g]
+        features = np.column_stack([clock(feature) for feature in routine.features])
+        return self._add(routine, features) + np.arange(len(features))
+
+    def _store(self, numbers: Any) -> int:
+        self._numbers.append(numbers)
+        self._count_numbers += len(numbers)
+        return self._count_numbers - len(numbers)
+
+    def _add(self, routine: _Routine, features: Array) -> int:
+        count, width = features.shape
+        slots = np.empty((count, 4), np.int64)
+        slots[:] = routine.first, routine.last, self._store(features.ravel()), len(routine.unknowns)
+        slots[:, 2] += width * np.arange(count)
+        self._slots.append(slots)
+        self._parameter.append(routine.unknowns * count)
+        self._count += count
+        return self._count - count
+
+    def _emit(self, x: Expr, routine: _Routine) -> int:
+        """Append the instructions of `x`, and return the last one's number."""
+
+        def place(items: list[Any], item: Any) -> int:
+            if item not in items:
+                items.append(item)
+            return items.index(item)
+
+        if x.op == "number":
+            self._code.append((ops.NUMBER, self._store(x.args), 0))
+        elif x.op == "parameter":
+            index = self._design.index[x.args[0]]
+            self._code.append((ops.PARAMETER, index, place(routine.unknowns, index)))
+        elif not has_parameters(x):
+            self._code.append((ops.FEATURE, place(routine.features, x), 0))
+        else:
+            left = self._emit(x.args[0], routine)
+            if len(x.args) == 1:
+                self._code.append((_OPERATIONS[x.op], left, 0))
+            for operand in x.args[1:]:
+                self._code.append((_OPERATIONS[x.op], left, self._emit(operand, routine)))
+                left = len(self._code) - 1
+        return len(self._code) - 1
+
+    def tape(self) -> Tape:
+        slots = np.concatenate(self._slots)
+        return Tape(
+            np.array(self._code, np.int64).reshape(-1, 3),
+            np.concatenate([np.empty(0), *self._numbers]),
+            slots[:, :3].copy(),
+            np.concatenate([[0], slots[:, 3].cumsum()]),
+            np.array([index for indices in self._parameter for index in indices], np.int64),
+        )
+
+
+def make_slots(tape: Tape, lanes: int) -> Slots:
+    counts = len(tape.slots), len(tape.parameter)
+    value, partial = (allocate(n) if lanes == LANES else np.zeros((n, lanes)) for n in counts)
+    return Slots(value, partial, np.zeros((len(tape.code), 2)))
+
+
+def slot_values(tape: Tape, theta: Array) -> tuple[Array, csr_array]:
+    """The slots at one θ, and their Jacobian."""
+    slots = make_slots(tape, 1)
+    evaluate_tape(tape, np.array(theta[None]), slots)
+    shape = len(tape.slots), len(theta)
+    return slots.value[:, 0], csr_array((slots.partial[:, 0], tape.parameter, tape.partials), shape=shape)
+
+
+def evaluate(design: Design, xs: list[Expr], clock: Clock, thetas: Array) -> Array:
+    """(thetas, xs, times): the values of expressions."""
+    program = Program(design)
+    parts = [program.parts(x, clock) for x in xs]
+    tape = program.tape()
+    slots = Slots(np.zeros((len(tape.slots), len(thetas))), np.zeros((0, 1)), np.zeros((len(tape.code), 2)))
+    evaluate_tape(tape, np.array(thetas, order="C"), slots)
+    values = np.zeros((len(thetas), len(xs), len(clock.times)))
+    for k, own in enumerate(parts):
+        for slot, factor in own:
+            values[:, k] += slots.value[np.atleast_1d(slot)].T * factor
+    return values

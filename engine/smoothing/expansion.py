@@ -1,0 +1,84 @@
+"""All the states' coefficients in one vector, ordered by time, and linear forms as rows over it."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from data2ld.engine._errors import InputError
+from data2ld.engine._limits import MAX_BASIS
+from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.language.system import Linear
+from data2ld.engine.problem.design import Design
+from data2ld.engine.problem.slots import Program, slot_values
+from data2ld.engine.problem.timeline import Clock
+from data2ld.engine.smoothing.basis import make_mesh
+
+CONSTANT = -1  # the column of a form's forcing
+
+
+class Stencil(NamedTuple):
+    """Row i is Σ_j values[i, j] × slot slots[i, j] × coefficient columns[i, j]. All are (rows, m)."""
+
+    slots: Indices
+    columns: Indices
+    values: Array
+
+    def beside(self, other: "Stencil") -> "Stencil":
+        return Stencil(*(np.concatenate(pair, axis=1) for pair in zip(self, other, strict=True)))
+
+
+def sparse(values: Array, columns: Indices, size: int) -> csr_array:
+    count, width = values.shape
+    return csr_array((values.ravel(), columns.ravel(), np.arange(count + 1) * width), shape=(count, size))
+
+
+class Expansion:
+    def __init__(self, design: Design, level: int) -> None:
+        self.design = design
+        self.meshes = [make_mesh(design, run, level) for run in range(len(design.runs))]
+        self.columns: list[dict[str, Indices]] = []
+        self.firsts = [0]  # of each experiment
+        for mesh in self.meshes:
+            starts, ends = (
+                np.concatenate(x) for x in zip(*(b.supports() for b in mesh.bases.values()), strict=True)
+            )
+            ranks = np.lexsort((ends, starts)).argsort() + self.firsts[-1]
+            stops = np.cumsum([basis.size for basis in mesh.bases.values()])
+            self.columns.append(dict(zip(mesh.bases, np.split(ranks, stops[:-1]), strict=True)))
+            self.firsts.append(self.firsts[-1] + len(ranks))
+        self.size = self.firsts[-1]
+        if self.size > MAX_BASIS:
+            raise InputError(
+                f"The basis would have {self.size:,} functions, past the limit of {MAX_BASIS:,}. "
+                "Use fewer breaks or input samples, or the method nls."
+            )
+
+    def stencil(self, program: Program, run: int, form: Linear, times: Array) -> Stencil:
+        clock = Clock(self.design, run, times)
+        parts: list[tuple[Any, Any, Any]] = []
+        for state, derivative, coefficient in form.terms:
+            indices, values = self.meshes[run].bases[state](times, derivative)
+            columns = self.columns[run][state][indices]
+            for slot, factor in program.parts(coefficient, clock):
+                parts.append((slot, columns, values * np.reshape(factor, (-1, 1))))
+        for slot, factor in program.parts(form.forcing, clock):
+            parts.append((slot, CONSTANT, np.ones((len(times), 1)) * np.reshape(factor, (-1, 1))))
+        shape = len(times), sum(values.shape[1] for _, _, values in parts)
+        stencil, first = Stencil(np.empty(shape, np.int32), np.empty(shape, np.int64), np.empty(shape)), 0
+        for slot, columns, values in parts:
+            own = np.s_[:, first : (first := first + values.shape[1])]
+            stencil.slots[own], stencil.columns[own] = np.reshape(slot, (-1, 1)), columns
+            stencil.values[own] = values
+        return stencil
+
+    def linearise(
+        self, run: int, form: Linear, times: Array, theta: Array, coefficients: Array
+    ) -> tuple[Array, csr_array, Array]:
+        """The form's values, and its derivatives by the coefficients and, at fixed coefficients, by θ."""
+        program = Program(self.design)
+        slots, columns, values = self.stencil(program, run, form, times)
+        slot, partials = slot_values(program.tape(), theta)
+        by_slot = sparse(values * np.append(coefficients, 1.0)[columns], slots, len(slot))
+        by_coefficient = sparse(values * slot[slots] * (columns >= 0), columns.clip(0), self.size)
+        return by_slot @ slot, by_coefficient, (by_slot @ partials).toarray()

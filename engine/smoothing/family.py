@@ -1,0 +1,242 @@
+"""Many inner fits at once: jobs over a sample's data sets, each on its own mesh and at its own λ.
+
+The equation of state s has the weight λ = (n/T) e^γ, where n is the total weight of its observations and
+T the span. With one series that is the paper's λ, and γ = log ρ/(1 − ρ). An unobserved state takes the n
+that its size implies.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from data2ld.engine.inference.covariance import Errors, errors
+from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.kernels.smooth_jobs import Inputs
+from data2ld.engine.kernels.trust_region import make_searches
+from data2ld.engine.problem.sample import Sample
+from data2ld.engine.smoothing.basis import NODES, elements, is_automatic
+from data2ld.engine.smoothing.smoother import Smoother, smoother
+
+_FIRM, _FAINT = 1e7, 1e-14  # the weights of a condition and of a pull, relative to all of the data
+_MOST_BAND = 4e6  # numbers in the factor of a refined mesh
+
+
+@dataclass
+class Jobs:
+    """Indexing gives a copy of some of the jobs, and assignment puts them back."""
+
+    name: Indices  # tells the jobs apart
+    source: Indices  # the data set
+    level: Indices  # of the mesh
+    theta: Array
+    precision: Array  # (jobs, groups)
+    gamma: Array  # (jobs, states)
+    height: Array  # on the ladder
+    state: Indices  # how the last search ended
+    normal: Array  # (jobs, P + 1, P + 1) at its end
+    work: Array
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def __getitem__(self, rows: Any) -> Self:
+        return type(self)(*(array[rows] for array in vars(self).values()))
+
+    def __setitem__(self, rows: Any, other: Self) -> None:
+        for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
+            mine[rows] = theirs
+
+    def followed_by(self, other: Self) -> Self:
+        return type(self)(
+            *(np.concatenate([getattr(x, f.name) for x in (self, other)]) for f in fields(self))
+        )
+
+    @property
+    def rss(self) -> Array:
+        return self.normal[:, 0, 0]
+
+
+class Progress(NamedTuple):
+    """Of a search, in units of the noise."""
+
+    variance: Array
+    remaining: Array  # the standard errors that θ may still move
+    penalty: Array  # λ∫e², over the variance
+
+
+class Assessed(NamedTuple):
+    errors: Errors
+    squares: Array  # (jobs, groups)
+    smoother_df: Array  # (jobs,)
+
+    def gcv(self, precision: Array, count: int) -> Array:
+        return np.asarray(
+            count * (self.squares * precision).sum(axis=1) / np.maximum(self.errors.freedom, 1e-9) ** 2
+        )
+
+
+class Family:
+    def __init__(self, sample: Sample) -> None:
+        self.sample, self.design = sample, sample.design
+        design, self._data, self._named = sample.design, dict[int, Array](), 0
+        self.automatic = is_automatic(design)
+        self.orders = np.array(list(design.system.orders.values()))
+        runs = range(len(design.runs))
+        self.span = np.mean([run.end - run.start for run in design.runs])
+        self.points = np.mean([len(run.times) for run in design.runs])
+        self.elements = np.mean([elements(design, run) for run in runs])
+        self._state_of = [design.states.index(state) for state, _ in design.components]
+        self._derivative = np.array([k for _, k in design.components])
+        self._groups = [design.group_of[name] for name in design.series]
+        self._own = [(k, design.series.index(s)) for k, s in enumerate(design.states) if s in design.series]
+
+    def first_levels(self) -> Indices:
+        """Meshes with an element to every two radians of the data's own oscillation, if the data are so dense."""
+        if not self.automatic:
+            return np.zeros(len(self.sample.rows), np.int64)
+        wanted = np.minimum(self.span / (2 * self.sample.tau), self.points / 2)
+        levels = np.ceil(np.log2(wanted / self.elements)).clip(0).astype(np.int64)
+        return np.minimum(levels, max(self.finest_level - 2, 0)) if levels.any() else levels
+
+    @property
+    def finest_level(self) -> int:
+        if not self.automatic:
+            return 0
+        rows = smoother(self.design, 0).tables[0]
+        room = math.floor(math.log2(_MOST_BAND / (len(rows.reach) * rows.width)))
+        return max(min(room, 6 + max(math.ceil(math.log2(self.points / self.elements / NODES)), 0)), 0)
+
+    def jobs(self, source: Indices, theta: Array) -> Jobs:
+        total, size = theta.shape
+        self._named += total
+        return Jobs(
+            np.arange(self._named - total, self._named),
+            source.copy(),
+            self.first_levels()[source],
+            theta.copy(),
+            self.sample.precision[source],
+            np.zeros((total, len(self.orders))),
+            np.zeros(total),
+            np.zeros(total, np.int64),
+            np.zeros((total, size + 1, size + 1)),
+            np.zeros(total),
+        )
+
+    def masses(self, source: Indices, precision: Array) -> Array:
+        """(jobs, states): n."""
+        sample = self.sample
+        series = precision[:, self._groups] * sample.mass
+        if len(self._own) == len(self.orders):
+            return series[:, [own for _, own in self._own]]
+        typical = np.exp(np.log(series * sample.size[source] ** 2, order="C").mean(axis=1, keepdims=True))
+        masses = typical / sample.state_size[source] ** 2
+        for state, own in self._own:
+            masses[:, state] = series[:, own]
+        return np.asarray(masses)
+
+    def width(self, level: int) -> float:
+        """T: the length of all the experiments' bases."""
+        return sum(mesh.end - mesh.start for mesh in smoother(self.design, level).expansion.meshes)
+
+    def get_lambda(self, jobs: Jobs) -> Array:
+        """The λ of the first observed state, or else the first state, against its own observations' weight."""
+        state = self._own[0][0] if self._own else 0
+        mass = self.sample.mass[self._own[0][1] if self._own else 0]
+        return np.asarray(mass * np.exp(jobs.gamma[:, state]) / self.width(0))
+
+    def set_lambda(self, jobs: Jobs, lambdas: Array) -> None:
+        """Give every equation the γ that makes that λ."""
+        jobs.gamma[:] = 0.0
+        jobs.gamma[:] = np.log(lambdas / self.get_lambda(jobs))[:, None]
+
+    def inputs(self, jobs: Jobs, level: int) -> Inputs:
+        """A condition's weight also grows with λ, so that it stays as firm as the equation near it."""
+        if level not in self._data:
+            self._data[level] = smoother(self.design, level).data(self.sample.values)
+        masses = self.masses(jobs.source, jobs.precision)
+        lambdas = masses * np.exp(jobs.gamma) / self.width(level)
+        all_data = masses[:, self._state_of] * self.sample.tau[jobs.source, None] ** (2 * self._derivative)
+        near = (self.span / self.elements) ** (1.0 - 2 * (self.orders[self._state_of] - self._derivative))
+        weights = (
+            jobs.precision,
+            lambdas,
+            _FIRM * all_data + 100 * near * lambdas[:, self._state_of],
+            _FAINT * all_data,
+        )
+        return Inputs(self._data[level], jobs.source, np.ascontiguousarray(np.concatenate(weights, axis=1)))
+
+    def by_level(self, jobs: Jobs) -> Iterator[tuple[Any, Smoother, Inputs]]:
+        levels = set(jobs.level.tolist())
+        for level in levels:
+            rows = slice(None) if len(levels) == 1 else jobs.level == level
+            yield (
+                rows,
+                smoother(self.design, level),
+                self.inputs(jobs if len(levels) == 1 else jobs[rows], level),
+            )
+
+    def minimise(self, jobs: Jobs, tolerance: Array | float, most_evaluations: Indices | int) -> Progress:
+        """Move each job's θ to the minimum of H at its γ."""
+        design, (remaining, penalty) = self.design, np.zeros((2, len(jobs)))
+        least = self.sample.least_variance(jobs.source, jobs.precision)
+        equations = np.s_[:, len(design.counts) : len(design.counts) + len(self.orders)]
+        for rows, own, inputs in self.by_level(jobs):
+            searches = make_searches(
+                jobs.theta[rows],
+                self.sample.scale[inputs.source],
+                (design.lower, design.upper),
+                tolerance=tolerance[rows] if isinstance(tolerance, np.ndarray) else tolerance,
+                least_variance=least[rows],
+                freedom=design.freedom,
+                most_evaluations=most_evaluations[rows]
+                if isinstance(most_evaluations, np.ndarray)
+                else most_evaluations,
+            )
+            squares = own.minimise(inputs, searches)
+            jobs.theta[rows], jobs.normal[rows], jobs.state[rows] = (
+                searches.theta,
+                searches.normal,
+                searches.state,
+            )
+            jobs.work[rows] += searches.evaluations * own.expansion.size
+            remaining[rows], penalty[rows] = (
+                searches.remaining,
+                (squares * inputs.weight)[equations].sum(axis=1),
+            )
+        variance = np.maximum(jobs.rss / design.freedom, least)
+        return Progress(variance, np.sqrt(remaining), penalty / variance)
+
+    def slack(self, jobs: Jobs) -> Array:
+        """tr S less the free initial values: the degrees of freedom in which the curve ignores the equation."""
+        traces = np.empty(len(jobs))
+        for rows, own, inputs in self.by_level(jobs):
+            traces[rows] = own.trace(inputs, jobs.theta[rows]).sum(axis=1)
+        periodic = [state for state, _ in self.design.free if self.design.system.bases[state].fourier]
+        return traces - self.design.free_values + len(periodic) * len(self.design.runs)
+
+    def assess(self, jobs: Jobs, held: Array | None = None) -> Assessed:
+        (total, size), groups = jobs.theta.shape, len(self.design.counts)
+        information, filling = np.empty((total, size, size)), np.empty((total, groups, size, size))
+        squares, df = np.empty((2, total, groups))
+        for rows, own, inputs in self.by_level(jobs):
+            out = own.assess(inputs, jobs.theta[rows])
+            information[rows], filling[rows], squares[rows] = (
+                out.normal[:, 1:, 1:],
+                out.filling,
+                out.squares[:, :groups],
+            )
+            df[rows] = own.degrees_of_freedom(inputs, jobs.theta[rows])
+        found = errors(
+            self.sample,
+            jobs.source,
+            jobs.precision,
+            information=information,
+            filling=filling,
+            squares=squares,
+            smoother_df=df,
+            held=held,
+        )
+        return Assessed(found, squares, df.sum(axis=1))

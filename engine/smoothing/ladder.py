@@ -1,0 +1,114 @@
+"""Data2LD's ladder: fit θ at a rising λ, each rung starting from the last.
+
+A weight e^γ = b^2p smooths an equation of order p over a time of about b. The ladder's foot has b just
+under the spacing of the data, where the curve nearly interpolates and H(θ) is nearly quadratic. Each rung
+widens b by the same factor for every equation; once b passes the span, every γ rises alike.
+"""
+
+import numpy as np
+
+from data2ld.engine.inference.covariance import distance
+from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE
+from data2ld.engine.smoothing.basis import NODES, is_periodic
+from data2ld.engine.smoothing.family import Family, Jobs
+
+UNSETTLED = -1  # a job's state when the ladder ended before θ had settled
+TIGHT = 1e-3  # standard errors
+_SETTLED = 0.004  # standard errors that θ would still move above the last rung
+_ABOVE_SPAN = 26.0  # of height, beyond which rounding would lead
+_EVALUATIONS, _EVALUATIONS_AT_TOP = 15, 100
+
+
+class Ladder:
+    """`trail`, if kept, has the jobs as they were after each rung."""
+
+    def __init__(self, family: Family, keep_trail: bool = False) -> None:
+        self.family, self.trail = family, list[Jobs]() if keep_trail else None
+        self.order = int(family.orders.max())
+        self.step = max(float(self.order), 1.5)
+        points = np.full(len(family.sample.rows), family.points)
+        if family.automatic:
+            points = np.minimum(points, NODES * family.elements * 2.0 ** family.first_levels())
+        self._foot = np.log(family.span / (1.6 * np.maximum(points, 4)))  # log b
+        self.span_height = self.height_of(np.full(len(points), family.span))
+
+    def height_of(self, width: Array) -> Array:
+        """For each data set, where b is `width`. A height is the rise in γ of the highest order."""
+        return np.asarray(2 * self.order * (np.log(width) - self._foot))
+
+    def place(self, jobs: Jobs, height: Array) -> None:
+        above = np.maximum(height - self.span_height[jobs.source], 0.0)
+        width = self._foot[jobs.source] + (height - above) / (2 * self.order)
+        jobs.height, jobs.gamma = height, 2 * self.family.orders * width[:, None] + above[:, None]
+
+    def record(self, jobs: Jobs) -> None:
+        if self.trail is not None:
+            self.trail.append(jobs[np.arange(len(jobs))])
+
+    def climb_to(self, jobs: Jobs, gamma: float) -> None:
+        """Up to the last rung below a given γ."""
+        rows = np.arange(len(jobs))
+        while len(rows):
+            own = jobs[rows]
+            self.place(own, own.height)
+            below = (own.gamma < gamma).any(axis=1) & (
+                own.height < self.span_height[own.source] + _ABOVE_SPAN
+            )
+            rows, own = rows[below], own[below]
+            own.gamma = np.minimum(own.gamma, gamma)
+            self.family.minimise(own, 0.1, _EVALUATIONS)
+            self.record(own)
+            own.height += self.step
+            jobs[rows] = own
+        jobs.gamma[:] = gamma
+
+    def climb(self, jobs: Jobs, near_top: bool = False) -> None:
+        """From each job's height until θ has settled, and the curve follows the equation."""
+        family, rows, own = self.family, np.arange(len(jobs)), jobs[np.arange(len(jobs))]
+        drift = np.full(len(jobs), 0.0 if near_top else np.inf)
+        step, penalty = np.full(len(jobs), self.step), np.full(len(jobs), 0.0 if near_top else np.inf)
+        may_lock, first = not family.automatic and not is_periodic(family.design), True
+        while len(rows):
+            before = own[np.arange(len(own))] if may_lock else own
+            theta, last_drift = own.theta.copy(), drift
+            self.place(own, own.height if first else own.height + step)
+            most = np.where((penalty < 1) | (drift < 1), _EVALUATIONS_AT_TOP, _EVALUATIONS)
+            progress = family.minimise(own, np.clip(0.02 * drift, TIGHT, 0.2), most)
+            drift = distance(own.theta - theta, own.normal[:, 1:, 1:], progress.variance) + progress.remaining
+            penalty = progress.penalty
+            still = (drift < _SETTLED * np.expm1(step)) & (progress.remaining < 3 * TIGHT)
+            if first and not near_top:
+                done = np.zeros(len(own), bool)
+            elif may_lock:
+                done = self._stop_before_locking(
+                    own, before, drift, np.inf if first else last_drift, near_top and first
+                )
+            else:
+                done = still & (own.state == CONVERGED) & ((penalty < 0.05) | (not family.automatic))
+                if done.any():
+                    done[done] = family.slack(own[done]) < 0.03
+                step = np.where((penalty < 0.3) & (drift < 1), max(self.step, 3.0), self.step)
+            self.record(own)
+            ended = ~done & (own.height > self.span_height[own.source] + _ABOVE_SPAN)
+            own.state[ended & (own.state == CONVERGED)] = UNSETTLED
+            done |= ended | (own.state == NOT_FINITE)
+            if done.any():
+                jobs[rows[done]] = own[done]
+                rows, own, drift, step, penalty = (x[~done] for x in (rows, own, drift, step, penalty))
+            first = False
+
+    def _stop_before_locking(
+        self, own: Jobs, before: Jobs, drift: Array, last_drift: Array | float, stay: bool
+    ) -> Array:
+        """On a user's basis θ slows down, and then moves again as the basis locks. Stop where it is slowest."""
+        slack = self.family.slack(own)
+        past = (slack < 0.3) & (drift > last_drift)
+        done = past | ((slack < 0.3) & (drift < 0.02)) | stay
+        if done.any():
+            before.work = own.work
+            own[past] = before[past]
+            last = own[done]
+            self.family.minimise(last, TIGHT, _EVALUATIONS_AT_TOP)
+            own[done] = last
+        return np.asarray(done)

@@ -1,0 +1,174 @@
+"""The curves of a smoothing fit, with the variance of any linear form of them.
+
+In data scaled by their weights, with Φ the observations' rows, dc/dy = A⁻¹Φᵀ + (dc/dθ) GQᵀ. A form with the
+row a, and the total derivative g by θ, so moves with the data as aA⁻¹Φᵀ + gGQᵀ. Beyond the basis the curve
+is the exact solution that continues it, which is such a form of θ and the state at the basis' end.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_solve_banded
+
+from data2ld.engine.inference.covariance import Errors, robust_variances
+from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.language.system import Linear
+from data2ld.engine.problem.design import component
+from data2ld.engine.shooting.course import Anchor, Request
+from data2ld.engine.shooting.shooter import Shooter
+from data2ld.engine.smoothing.basis import Harmonics
+from data2ld.engine.smoothing.family import Family, Jobs
+from data2ld.engine.smoothing.smoother import smoother
+
+_CHUNK = 2**22  # numbers in one solve
+
+
+@dataclass
+class SmoothSolutions:
+    family: Family
+    jobs: Jobs
+    errors: Errors
+    held: Array  # (B, P): the parameters that are taken as known, since the data cannot determine them all
+    trail: list[Jobs] | None = None  # of a single fit's ladder
+    posterior: Array | None = None  # (B, P, P): a covariance of θ in place of the linearised one
+
+    def curves(self) -> Array:
+        design = self.family.design
+        curves = np.empty((len(self.jobs), len(design.states), sum(len(run.times) for run in design.runs)))
+        for rows, own, inputs in self.family.by_level(self.jobs):
+            curves[rows] = own.state_curves(own.assess(inputs, self.jobs.theta[rows]).coefficients)
+        return curves
+
+    def solution(self, row: int) -> "SmoothSolution":
+        return SmoothSolution(self, row)
+
+    def rungs(self) -> Jobs | None:
+        """The rungs that led to the first fit, on its final mesh."""
+        last = self.jobs[[0]]
+        rungs = last
+        for jobs in reversed(self.trail or []):
+            rung = jobs[(jobs.name == last.name[0]) & (jobs.gamma[:, 0] < rungs.gamma[0, 0] - 1e-6)]
+            rungs = rung.followed_by(rungs)
+        rungs.level[:] = last.level[0]
+        return None if self.trail is None else rungs
+
+
+class _Observed(NamedTuple):
+    """All scaled by the weights."""
+
+    rows: sparse.csr_array  # Φ
+    residuals: Array
+    jacobian: Array  # J
+    pull: Array  # QG
+
+
+class _Spread(NamedTuple):
+    """With V the variances of the scaled observations."""
+
+    direct: sparse.csr_array  # ΦᵀVΦ
+    cross: Array  # ΦᵀVQG
+    covariance: Array
+
+
+class SmoothSolution:
+    def __init__(self, every: SmoothSolutions, row: int) -> None:
+        self._every, self._row, self._design = every, row, every.family.design
+        job = every.jobs[[row]]
+        self._theta, self._precision, level = job.theta[0], job.precision[0], int(job.level[0])
+        own = smoother(self._design, level)
+        self._expansion, self._inner = (
+            own.expansion,
+            own.internals(every.family.inputs(job, level), job.theta),
+        )
+
+    def _within(self, run: int, form: Linear, times: Array) -> tuple[Array, sparse.csr_array, Array]:
+        return self._expansion.linearise(run, form, times, self._theta, self._inner.coefficients)
+
+    def _beyond(
+        self, run: int, form: Linear, times: Array, edge: float
+    ) -> tuple[Array, sparse.csr_array, Array]:
+        design, count = self._design, len(self._theta)
+        states = [self._within(run, component(*key), np.array([edge])) for key in design.components]
+        shooter = Shooter(design, [Request(run, form, times)], 1, Anchor(run, edge))
+        values, gradients = shooter.linearise(
+            np.concatenate([self._theta, *(value for value, _, _ in states)])
+        )
+        rows = sparse.csr_array(gradients[:, count:]) @ sparse.vstack([row for _, row, _ in states])
+        return values, rows, gradients[:, :count]
+
+    def _linearise(
+        self, run: int, form: Linear, times: Array
+    ) -> list[tuple[Array, Array, sparse.csr_array, Array]]:
+        """For the times before, within and after the basis: their indices, values, a, and direct part of g."""
+        mesh = self._expansion.meshes[run]
+        periodic = all(isinstance(mesh.bases[term.state], Harmonics) for term in form.terms)
+        side = np.zeros(len(times)) if periodic else (times > mesh.end) * 1.0 - (times < mesh.start)
+        parts = []
+        for which, edge in ((0, 0.0), (-1, mesh.start), (1, mesh.end)):
+            if len(own := np.flatnonzero(side == which)):
+                found = (
+                    self._beyond(run, form, times[own], edge)
+                    if which
+                    else self._within(run, form, times[own])
+                )
+                parts.append((own, *found))
+        return parts
+
+    def values(self, run: int, form: Linear, times: Array) -> Array:
+        values = np.empty(len(times))
+        for own, found, _, _ in self._linearise(run, form, times):
+            values[own] = found
+        return values
+
+    def _solve(self, sides: Array) -> Array:
+        return np.asarray(cho_solve_banded((self._inner.cholesky, True), sides, check_finite=False))
+
+    def _observed(self) -> _Observed:
+        design = self._design
+        parts = [
+            self._within(run, design.forms[name], design.times[rows]) for run, name, rows in design.blocks
+        ]
+        fitted, rows, direct = zip(*parts, strict=True)
+        roots = np.sqrt(design.weights * self._precision[design.group])
+        phi = sparse.csr_array(sparse.vstack(rows).multiply(roots[:, None]))
+        jacobian = phi @ self._inner.tangent + np.concatenate(direct) * roots[:, None]
+        pull = (jacobian - phi @ self._solve(phi.T @ jacobian)) @ self._every.errors.gain[self._row]
+        residuals = (self._every.family.sample.values[self._row] - np.concatenate(fitted)) * roots
+        return _Observed(phi, residuals, jacobian, pull)
+
+    @staticmethod
+    def _spread_of(observed: _Observed, noise: Array) -> _Spread:
+        phi, pull = observed.rows, observed.pull * noise[:, None]
+        return _Spread(phi.T @ phi.multiply(noise[:, None]), phi.T @ pull, observed.pull.T @ pull)
+
+    @cached_property
+    def _spread(self) -> _Spread:
+        every, noise = self._every, self._every.errors.variance[self._row] * self._precision
+        spread = self._spread_of(self._observed(), noise[self._design.group])
+        return spread if every.posterior is None else spread._replace(covariance=every.posterior[self._row])
+
+    def variances(self, run: int, form: Linear, times: Array) -> Array:
+        spread, variances, chunk = self._spread, np.empty(len(times)), max(_CHUNK // self._expansion.size, 1)
+        for own, _, rows, direct in self._linearise(run, form, times):
+            total = rows @ self._inner.tangent + direct
+            for part in (slice(k, k + chunk) for k in range(0, len(own), chunk)):
+                solved, g = self._solve(rows[part].toarray().T), total[part]
+                through = 2 * solved.T @ spread.cross + g @ spread.covariance
+                variances[own[part]] = (solved * (spread.direct @ solved)).sum(axis=0) + (through * g).sum(
+                    axis=1
+                )
+        return np.maximum(variances, 0.0)
+
+    def sandwich(self) -> Array:
+        observed, inverse = self._observed(), self._inner.inverse
+        size, width = inverse.shape
+        lower = sparse.dia_array(
+            (inverse.T * np.r_[1, [2] * (width - 1)][:, None], -np.arange(width)), (size, size)
+        )
+        leverage = (observed.rows @ lower.tocsr()).multiply(observed.rows).sum(axis=1)
+        leverage += (observed.jacobian * observed.pull).sum(axis=1)
+        self._spread = self._spread_of(observed, robust_variances(observed.residuals, leverage))
+        return self._spread.covariance
