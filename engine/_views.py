@@ -194,7 +194,7 @@ class Views:
         solutions = self._fits.solutions
         if self._failed or not isinstance(solutions, SmoothSolutions) or (rungs := solutions.rungs()) is None:
             return None
-        assessed = solutions.family.assess(rungs, solutions.held.repeat(len(rungs), axis=0))
+        assessed = solutions.family.assess(rungs)
         found, gamma = assessed.errors, rungs.gamma[:, 0]
         stderr = np.where(
             self._fits.undetermined, np.inf, np.sqrt(found.covariance.diagonal(axis1=1, axis2=2))

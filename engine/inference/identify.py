@@ -9,7 +9,7 @@ from scipy.linalg import qr
 
 from data2ld.engine.inference.covariance import LEAST_FREEDOM, correlation
 from data2ld.engine.inference.fits import FAILED, Fits
-from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.kernels.lanes import Array, Indices
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.sample import Sample
 
@@ -37,9 +37,9 @@ class BlindSpot(NamedTuple):
         return np.asarray(order[: (np.abs(triangle.diagonal()) > _INVOLVED).sum()])
 
 
-def influence(sample: Sample, precision: Array, information: Array, sizes: Array) -> Array:
+def influence(sample: Sample, rows: Indices, precision: Array, information: Array, sizes: Array) -> Array:
     """(B, U): the squared relative change of the fit when each unknown changes by its size."""
-    signal = (sample.signal * precision * sample.design.counts).sum(axis=1, keepdims=True)
+    signal = (sample.signal[rows] * precision * sample.design.counts).sum(axis=1, keepdims=True)
     return np.asarray(information.diagonal(axis1=1, axis2=2) * sizes**2 / signal)
 
 
@@ -48,7 +48,7 @@ def find_blind_spots(
 ) -> dict[int, BlindSpot]:
     """By row, for those data sets that have one."""
     sizes = np.maximum(np.abs(unknowns), scales)
-    inert = influence(sample, precision, information, sizes) < _INERT
+    inert = influence(sample, sample.rows, precision, information, sizes) < _INERT
     return blind_spots_of(information, inert, unknowns, sizes)
 
 

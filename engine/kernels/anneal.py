@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from data2ld.engine.kernels.compiler import kernel
+from data2ld.engine.kernels.compiler import kernel, step
 from data2ld.engine.kernels.lanes import LANES, Array, flat
 from data2ld.engine.kernels.metropolis import adapt, propose
 from data2ld.engine.kernels.shoot_jobs import Targets
@@ -27,6 +27,27 @@ class Walk(NamedTuple):
     paper: bool  # the energy is the sum of squares, not Σ (n/2) log of it; and acceptance is logistic
 
 
+@step
+def _energy(space: Space, targets: Targets, walk: Walk) -> float:
+    out, weight, group = flat(space.out), flat(targets.weight), flat(targets.group)
+    values, count = flat(targets.values[targets.source[0]]), len(targets.weight)
+    energy = total = 0.0
+    for k in range(len(walk.counts)):
+        walk.squares[k] = walk.least[k]
+    for i in range(count):
+        error = out[i * LANES] - values[i]
+        total += weight[i] * error * error
+        if i + 1 == count or group[i + 1] != group[i]:
+            walk.squares[group[i]] += total
+            total = 0.0
+    for k in range(len(walk.counts)):
+        if walk.paper:
+            energy += targets.precision[0, k] * walk.squares[k]
+        else:
+            energy += 0.5 * walk.counts[k] * math.log(walk.squares[k])
+    return energy
+
+
 @kernel
 def anneal(
     course: Course,
@@ -40,30 +61,14 @@ def anneal(
     uniforms: Array,
 ) -> None:
     """One iteration for each of `temperatures`, with `normals` (iterations, U) and `uniforms`."""
-    values, out, points, size = (
-        targets.values[targets.source[0]],
-        flat(space.out),
-        walk.points,
-        len(walk.lower),
-    )
+    points, size = walk.points, len(walk.lower)
     for i in range(len(temperatures)):
-        energy = math.inf
+        energy, work = math.inf, math.inf
         if propose(points[CURRENT], walk.shape, normals[i], walk.lower, walk.upper, points[TRIAL]):
             run_tape(tape, points, TRIAL, slots, 0, False)
-            if shoot(course, tape, slots, space, 1, False, targets.budget):
-                energy, total = 0.0, 0.0
-                for group in range(len(walk.counts)):
-                    walk.squares[group] = walk.least[group]
-                for k in range(len(values)):
-                    total += targets.weight[k] * (out[k * LANES] - values[k]) ** 2
-                    if k + 1 == len(values) or targets.group[k + 1] != targets.group[k]:
-                        walk.squares[targets.group[k]] += total
-                        total = 0.0
-                for group in range(len(walk.counts)):
-                    if walk.paper:
-                        energy += targets.precision[0, group] * walk.squares[group]
-                    else:
-                        energy += 0.5 * walk.counts[group] * math.log(walk.squares[group])
+            work = shoot(course, tape, slots, space, 1, False, targets.budget)
+        if work < math.inf:
+            energy = _energy(space, targets, walk)
         chance = 0.0
         if energy < walk.energy[CURRENT]:
             chance = 1.0

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 LANES = 4
 Array = NDArray[np.float64]
 Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _Emit = tuple[Any, Callable[..., Any]]

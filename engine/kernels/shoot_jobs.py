@@ -9,6 +9,8 @@ from data2ld.engine.kernels.tape import Slots, Tape, run_tape
 from data2ld.engine.kernels.taylor import Course, Space, shoot
 from data2ld.engine.kernels.trust_region import SEARCHING, Scratch, Searches, advance, damped_step
 
+_DEAREST = 20
+
 
 class Targets(NamedTuple):
     values: Array  # (data sets, n)
@@ -16,7 +18,7 @@ class Targets(NamedTuple):
     weight: Array  # (n,)
     group: Indices  # (n,)
     precision: Array  # (jobs, groups)
-    budget: float  # of steps in one solution
+    budget: float  # of work in one solution
 
 
 @kernel
@@ -28,7 +30,7 @@ def solve(
     blocks = (out.shape[2] + LANES - 1) // LANES
     for job in range(len(unknowns)):
         run_tape(tape, unknowns, job, slots, 0, wide)
-        solved = shoot(course, tape, slots, space, blocks, wide, budget)
+        solved = shoot(course, tape, slots, space, blocks, wide, budget) < math.inf
         for i in range(out.shape[1]):
             for k in range(out.shape[2]):
                 out[job, i, k] = flat(space.out)[i * blocks * LANES + k] if solved else math.nan
@@ -82,7 +84,10 @@ def minimise(
         starting = linear > 0
         while jobs.state[job] == SEARCHING:
             run_tape(tape, scratch.trial, 0, slots, 0, True)
-            if shoot(course, tape, slots, space, sums.shape[3] // LANES, True, targets.budget):
+            work = shoot(course, tape, slots, space, sums.shape[3] // LANES, True, targets.budget)
+            if jobs.evaluations[job]:  # a stiff trial counts as several, so that a runaway ends soon
+                jobs.evaluations[job] += int(min(work / targets.budget, 1.0) * _DEAREST)
+            if work < math.inf:
                 _accumulate(space, targets, job, sums[total], fresh)
             else:
                 fresh[0, 0] = math.inf

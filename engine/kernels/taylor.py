@@ -151,12 +151,16 @@ def _sum(series: Array, at: int, stride: int, terms: int, s: float) -> float:
 @step
 def shoot(
     course: Course, tape: Tape, slots: Slots, space: Space, blocks: int, wide: bool, budget: float
-) -> bool:
-    """Fill `space.out`, with derivatives if `wide`. False if that takes more than `budget` further steps."""
+) -> float:
+    """Fill `space.out`, with derivatives if `wide`.
+
+    Returns the work, in vector operations, of the steps beyond one to a segment. That grows with the fastest
+    rate; if it would pass `budget`, the result is infinite and `space.out` is void.
+    """
     segments, probes, probe = flat(course.segments), flat(course.probes), flat(course.probe)
     series, out, columns = lanes(space.series, 0), lanes(space.out, 0), blocks * LANES
     count, orders, size = len(course.links), course.polynomial.shape[1], course.components
-    stride, value = (size + 1) * blocks, flat(slots.value)
+    stride, value, work = (size + 1) * blocks, flat(slots.value), 0.0
     for i in range(len(space.out) * blocks):
         out[i] = splat(0.0)
     for segment in range(len(course.length)):
@@ -176,9 +180,9 @@ def shoot(
                 _add_slot(tape, slots, course.terms[k, 1], course.polynomial[k, m], space.whole, where, wide)
         steps, terms = _plan(course, space, length, columns)
         terms |= 1
-        budget -= steps - 1.0
-        if not budget >= 0.0:
-            return False
+        work += (steps - 1.0) * terms * count * orders * blocks
+        if not work <= budget:
+            return math.inf
         k, stop = segments[at + PROBES], segments[at + 4 + PROBES]
         for i in range(int(steps)):
             if i == 0 or orders > 1:
@@ -197,4 +201,4 @@ def shoot(
                 k += 1
             for b in range(size * blocks):
                 series[b] = _sum(space.series, b, stride, terms, 1.0)
-    return True
+    return work

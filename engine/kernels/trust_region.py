@@ -25,7 +25,7 @@ class Searches(NamedTuple):
     """One row for each job."""
 
     theta: Array  # (jobs, P): the start, and then the best point
-    scale: Array  # (jobs, P)
+    scale: Array  # (jobs, P); 0 holds a parameter where it is
     tolerance: Array  # (jobs,), in standard errors
     least_variance: Array  # (jobs,): for data without noise
     normal: Array  # (jobs, P + 1, P + 1) at the best point
@@ -111,7 +111,7 @@ def _propose(jobs: Searches, job: int, scratch: Scratch, lane: int) -> tuple[flo
     for i in range(size):
         gradient = normal[i + 1, 0]
         held = (theta[i] <= lower[i] and gradient >= 0.0) or (theta[i] >= upper[i] and gradient <= 0.0)
-        vectors[0, i] = 0.0 if held else max(abs(theta[i]), jobs.scale[job, i])
+        vectors[0, i] = 0.0 if held or jobs.scale[job, i] == 0.0 else max(abs(theta[i]), jobs.scale[job, i])
         slope = max(slope, 2.0 * abs(gradient) * vectors[0, i])
     for attempt in range(size + 1):
         damping = 0.0

@@ -13,6 +13,7 @@ from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE
 from data2ld.engine.methods._method import Method, Seeds, Stderr
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
+from data2ld.engine.shooting.shooter import least_squares
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.finish import at_fixed_gamma, balance, best_of, by_gcv, refine, smooth_fits
 from data2ld.engine.smoothing.ladder import Ladder
@@ -79,7 +80,13 @@ class Data2LD(Method):
             .followed_by(jobs)
             .followed_by(further[np.arange(len(rows), len(further))])
         )
-        variance = sample.variance(every.source, every.precision, every.rss)
+        rss = every.rss.copy()
+        if len(loose := np.flatnonzero(every.state != CONVERGED)):  # their curves may not follow the equation
+            own = every[loose]
+            rss[loose] = least_squares(sample, own.source, own.theta, own.precision, level=1)[0].normal[
+                :, 0, 0
+            ]
+        variance = sample.variance(every.source, every.precision, rss)
         score = sample.design.freedom * np.log(variance) + 1.0 * (every.state != CONVERGED)
         return best_of(every, np.where(every.state == NOT_FINITE, np.inf, score), 0.05, len(sample.rows))
 

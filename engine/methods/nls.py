@@ -12,7 +12,7 @@ from data2ld.engine.shooting.shooter import least_squares
 from data2ld.engine.shooting.solution import exact_errors, exact_fits
 
 _ROUNDS = 60
-_FINEST = 8
+_FINEST = 5
 
 
 class NLS(Method):

@@ -16,10 +16,17 @@ from data2ld.engine.language.tables import AnyCase
 from data2ld.engine.methods._method import Count, Method, Positive, Seeds, Stderr
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.shooting.course import needs_levels
-from data2ld.engine.shooting.shooter import at_observations, least_squares, targets, unknown_bounds
+from data2ld.engine.shooting.shooter import (
+    at_observations,
+    least_squares,
+    targets,
+    unknown_bounds,
+    unknown_scales,
+)
 from data2ld.engine.shooting.solution import exact_errors, exact_fits
 
 _STAGES = 20  # after each, a walk that is far above its best point returns to it
+_REACH = 3.0  # a stage keeps this near the best point, in each unknown's size, lest it drift off on a plateau
 _CHUNK = 2**20  # random numbers drawn at once
 _NEAR = 0.5  # standard errors from a minimum, within which a fit is ok
 
@@ -82,15 +89,26 @@ class SA(Method):
         self, sample: Sample, row: int, level: int, walk: Walk, iterations: int, rng: np.random.Generator
     ) -> None:
         design, size = sample.design, len(walk.lower)
-        tables = at_observations(design, level).tables
-        aims = targets(sample, np.array([row]), sample.precision[[row]], 2000.0 + 20 * len(design.times))
+        tables, rows = at_observations(design, level).tables, np.array([row])
+        aims, scale = targets(sample, rows, sample.precision[rows]), unknown_scales(sample, rows)[0]
+        lower, upper = unknown_bounds(design)
         anneal(*tables, aims, walk, np.ones(1), np.zeros((1, size)), np.zeros(1))  # measures the start
         stage = max(min(iterations // _STAGES, _CHUNK // size), 1)
         for done in range(0, iterations, stage):
-            count = min(stage, iterations - done)
-            temperatures = self._temperatures(
-                np.arange(done, done + count, dtype=np.float64), iterations, sample, size
+            steps = np.arange(done, min(done + stage, iterations), dtype=np.float64)
+            temperatures, best = self._temperatures(steps, iterations, sample, size), walk.points[BEST]
+            reach = _REACH * np.maximum(np.abs(best), scale)
+            walk.lower[:], walk.upper[:] = np.maximum(best - reach, lower), np.minimum(best + reach, upper)
+            strayed = not ((walk.lower <= walk.points[CURRENT]) & (walk.points[CURRENT] <= walk.upper)).all()
+            if strayed or (
+                not walk.paper and walk.energy[CURRENT] > walk.energy[BEST] + size * temperatures[0]
+            ):
+                walk.points[CURRENT], walk.energy[CURRENT] = best, walk.energy[BEST]
+            anneal(
+                *tables,
+                aims,
+                walk,
+                temperatures,
+                rng.standard_normal((len(steps), size)),
+                rng.random(len(steps)),
             )
-            anneal(*tables, aims, walk, temperatures, rng.standard_normal((count, size)), rng.random(count))
-            if not walk.paper and walk.energy[CURRENT] > walk.energy[BEST] + 2 * size * temperatures[-1]:
-                walk.points[CURRENT], walk.energy[CURRENT] = walk.points[BEST], walk.energy[BEST]

@@ -11,6 +11,7 @@ from data2ld.engine.inference.chains import effective_size, split_rhat
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.lanes import Array
 from data2ld.engine.kernels.temper import Chains, Density, Randoms, temper
+from data2ld.engine.kernels.trust_region import CONVERGED, EXHAUSTED, STALLED
 from data2ld.engine.methods._method import Count, Lambdas, Method, Positive, Seeds
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.smoothing.family import Family, Jobs
@@ -88,7 +89,7 @@ class SFT(Method):
             *(np.array(part) for part in zip(*(x[:-1] for x in found), strict=True)), found[0].draws
         )
         top.theta, top.work[:] = every.mean, 1.0
-        top.state[top.state > 0] = 0  # the search only tested the mesh
+        top.state[np.isin(top.state, (EXHAUSTED, STALLED))] = CONVERGED  # the search only tested the mesh
         fits = smooth_fits(family, top, exact)
         assert isinstance(fits.solutions, SmoothSolutions)
         fits.covariance = fits.solutions.posterior = every.covariance

@@ -14,7 +14,7 @@ from data2ld.engine.problem.sample import Sample
 from data2ld.engine.problem.slots import make_slots
 from data2ld.engine.shooting.course import Anchor, Request, lay_out
 
-MOST_STEPS = 1e6  # so the fastest rate times the span may reach about 2e6
+MOST_WORK = 4e8  # about a second: for two states, the fastest rate times the span may reach 1e7
 
 
 class Shooter:
@@ -46,7 +46,7 @@ class Shooter:
 
     def _solve(self, unknowns: Array, columns: int) -> Array:
         out = np.empty((len(unknowns), self.outputs, columns))
-        shoot_jobs.solve(*self.tables, np.array(unknowns, order="C"), MOST_STEPS, out)
+        shoot_jobs.solve(*self.tables, np.array(unknowns, order="C"), MOST_WORK, out)
         return out
 
     def values(self, unknowns: Array) -> Array:
@@ -84,10 +84,10 @@ def unknown_bounds(design: Design) -> tuple[Array, Array]:
     return np.concatenate([design.lower, -endless]), np.concatenate([design.upper, endless])
 
 
-def targets(sample: Sample, rows: Indices, precision: Array, budget: float) -> Targets:
+def targets(sample: Sample, rows: Indices, precision: Array) -> Targets:
     design = sample.design
     rows, precision = np.ascontiguousarray(rows), np.ascontiguousarray(precision)
-    return Targets(sample.values, rows, design.weights, design.group, precision, budget)
+    return Targets(sample.values, rows, design.weights, design.group, precision, MOST_WORK / 10)
 
 
 def least_squares(
@@ -99,7 +99,6 @@ def least_squares(
     level: int = 0,
     tolerance: float = 0.0,
     most_evaluations: int = 1,
-    budget: float = MOST_STEPS / 10,
 ) -> tuple[Searches, Array]:
     """Fit the exact solution; by default, only measure the fit at `start`.
 
@@ -119,9 +118,7 @@ def least_squares(
     )
     sums = np.zeros((len(rows) + 1, len(design.counts), shooter.size + 1, shooter.columns))
     scratch = make_scratch(1, shooter.size)
-    shoot_jobs.minimise(
-        *shooter.tables, scratch, targets(sample, rows, precision, budget), jobs, linear, sums
-    )
+    shoot_jobs.minimise(*shooter.tables, scratch, targets(sample, rows, precision), jobs, linear, sums)
     return jobs, symmetric(sums[:-1, :, :, : shooter.size + 1])
 
 

@@ -108,26 +108,18 @@ def _edges(design: Design, run: int, start: float, end: float, level: int) -> Ar
     inner = _inside(breaks(design, run), start, end)
     edges = _add_apart(edges, inner[np.diff(inner, prepend=start) > 1e-10 * span], 1e-10 * span)
     edges = _add_apart(edges, wanted[1:-1], 0.153 * (wanted[2:] - wanted[:-2]))
-    if level:
-        edges = np.interp(np.arange((len(edges) - 1) * 2**level + 1) / 2**level, np.arange(len(edges)), edges)
     if level > 1:  # a fast mode lives just after the start or a jump
-        sources = np.append(_inside(jumps(design, run), start, end)[:200], start)
-        widths = (
-            edges[np.searchsorted(edges, sources + 1e-10 * span, "right").clip(max=len(edges) - 1)] - sources
-        )
-        edges = np.union1d(edges, sources[:, None] + widths[:, None] / 3.0 ** np.arange(1, level + 1))
-    return edges
+        sources = np.append(_inside(jumps(design, run), start, end)[:200], start)[:, None]
+        following = edges[np.searchsorted(edges, sources + 1e-10 * span, "right").clip(max=len(edges) - 1)]
+        depth = min(level, 8 // max(*design.system.orders.values(), 2))
+        edges = np.union1d(edges, sources + (following - sources) / 3.0 ** np.arange(1, depth + 1))
+    return np.interp(np.arange((len(edges) - 1) * 2**level + 1) / 2**level, np.arange(len(edges)), edges)
 
 
 def _knots(design: Design, state: str, order: int, edges: Array, repeats: Indices) -> Array:
     """The ends repeated in full, and at an impulse enough repeats for the jump."""
     lowest = design.system.orders[state]
     impulses = np.array([t - design.origin for t, _ in design.system.equations[state].impulses])
-    if order <= lowest:
-        raise InputError(
-            f"The basis of {state} has order {order}, too low for an equation of order {lowest}. "
-            f"Set order to {lowest + 3} or so."
-        )
     if len(impulses := _inside(impulses, edges[0], edges[-1])):
         kept = ~np.isin(edges, impulses)
         places = np.searchsorted(edges[kept], impulses := np.unique(impulses))

@@ -8,15 +8,19 @@ that its size implies.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from data2ld.engine.inference.covariance import Errors, errors
+from data2ld.engine.inference.identify import find_blind_spots, pinned
 from data2ld.engine.kernels.lanes import Array, Indices
 from data2ld.engine.kernels.smooth_jobs import Inputs
-from data2ld.engine.kernels.trust_region import make_searches
+from data2ld.engine.kernels.trust_region import NOT_FINITE, make_searches
 from data2ld.engine.problem.sample import Sample
+from data2ld.engine.shooting.shooter import least_squares
 from data2ld.engine.smoothing.basis import NODES, elements, is_automatic
 from data2ld.engine.smoothing.smoother import Smoother, smoother
 
@@ -32,6 +36,7 @@ class Jobs:
     source: Indices  # the data set
     level: Indices  # of the mesh
     theta: Array
+    held: NDArray[np.bool_]  # (jobs, P): parameters that stay where they are
     precision: Array  # (jobs, groups)
     gamma: Array  # (jobs, states)
     height: Array  # on the ladder
@@ -109,6 +114,27 @@ class Family:
         room = math.floor(math.log2(_MOST_BAND / (len(rows.reach) * rows.width)))
         return max(min(room, 6 + max(math.ceil(math.log2(self.points / self.elements / NODES)), 0)), 0)
 
+    @cached_property
+    def _gauges(self) -> NDArray[np.bool_]:
+        """(data sets, P): parameters to hold, since the exact solution does not need them at any θ.
+
+        A gain on an unobserved state of unknown size is one. At a finite λ the fit would raise it without
+        end, to shrink the state until its equation costs nothing.
+        """
+        sample, held = self.sample, np.zeros(self.sample.start.shape, bool)
+        if len(self._own) < len(self.orders):
+            for scatter in (1, 0):
+                start = sample.guess(sample.rows, 0.5, scatter)[0] if scatter else sample.start
+                found, _ = least_squares(sample, sample.rows, start, sample.precision, level=1)
+                blind = find_blind_spots(
+                    sample, sample.precision, found.theta, found.scale, found.normal[:, 1:, 1:]
+                )
+                pins = pinned(blind, held.shape) & (found.state != NOT_FINITE)[:, None]
+                held = pins if scatter else pins & (pins.sum(axis=1) == held.sum(axis=1))[:, None]
+                if not held.any():
+                    break
+        return held
+
     def jobs(self, source: Indices, theta: Array) -> Jobs:
         total, size = theta.shape
         self._named += total
@@ -117,6 +143,7 @@ class Family:
             source.copy(),
             self.first_levels()[source],
             theta.copy(),
+            self._gauges[source],
             self.sample.precision[source],
             np.zeros((total, len(self.orders))),
             np.zeros(total),
@@ -186,7 +213,7 @@ class Family:
         for rows, own, inputs in self.by_level(jobs):
             searches = make_searches(
                 jobs.theta[rows],
-                self.sample.scale[inputs.source],
+                self.sample.scale[inputs.source] * ~jobs.held[rows],
                 (design.lower, design.upper),
                 tolerance=tolerance[rows] if isinstance(tolerance, np.ndarray) else tolerance,
                 least_variance=least[rows],
@@ -217,7 +244,7 @@ class Family:
         periodic = [state for state, _ in self.design.free if self.design.system.bases[state].fourier]
         return traces - self.design.free_values + len(periodic) * len(self.design.runs)
 
-    def assess(self, jobs: Jobs, held: Array | None = None) -> Assessed:
+    def assess(self, jobs: Jobs) -> Assessed:
         (total, size), groups = jobs.theta.shape, len(self.design.counts)
         information, filling = np.empty((total, size, size)), np.empty((total, groups, size, size))
         squares, df = np.empty((2, total, groups))
@@ -237,6 +264,6 @@ class Family:
             filling=filling,
             squares=squares,
             smoother_df=df,
-            held=held,
+            held=jobs.held,
         )
         return Assessed(found, squares, df.sum(axis=1))

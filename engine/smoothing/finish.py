@@ -17,8 +17,9 @@ from data2ld.engine.inference.identify import (
     pinned,
     report_blind_spots,
 )
-from data2ld.engine.kernels.lanes import Array, Indices
-from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE
+from data2ld.engine.kernels.lanes import Array, Indices, Mask
+from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE, Searches
+from data2ld.engine.shooting.course import needs_levels
 from data2ld.engine.shooting.shooter import least_squares, unknown_scales
 from data2ld.engine.smoothing.basis import is_periodic
 from data2ld.engine.smoothing.family import Family, Jobs
@@ -67,8 +68,33 @@ def balance(family: Family, jobs: Jobs, solve: Solve) -> None:
     jobs.state[rows] = UNBALANCED
 
 
+def _is_stable(family: Family, rows: Indices, precision: Array, exact: Exact) -> Mask:
+    """Whether the exact solution can be trusted: a mode that grows fast enough drowns it in rounding."""
+    sizes = np.maximum(unknown_scales(family.sample, rows), np.abs(exact.unknowns))
+    effects = influence(family.sample, rows, precision, exact.normal[:, 1:, 1:], sizes)
+    return np.asarray((effects < 1e12).all(axis=1) & np.isfinite(exact.normal[:, 0, 0]))
+
+
+def _verify(family: Family, jobs: Jobs, check: Searches) -> tuple[Mask, Array]:
+    """Whether each θ is an optimum of the exact solution, with the same RSS; and the optimum near it."""
+    sample, rss, better = family.sample, check.normal[:, 0, 0], check.theta.copy()
+    variance, gain = sample.variance(jobs.source, jobs.precision, jobs.rss), check.remaining.copy()
+    if len(rows := np.flatnonzero((gain > _AGREED**2) & (check.state != NOT_FINITE))):
+        best, _ = least_squares(
+            sample,
+            jobs.source[rows],
+            better[rows],
+            jobs.precision[rows],
+            level=1,
+            tolerance=0.003,
+            most_evaluations=30,
+        )
+        gain[rows], better[rows] = (rss[rows] - best.normal[:, 0, 0]) / variance[rows], best.theta
+    return (gain <= _AGREED**2) & (np.abs(rss - jobs.rss) < 0.5 * variance), better[:, : jobs.theta.shape[1]]
+
+
 def refine(family: Family, jobs: Jobs, solve: Solve, at_limit: bool = False) -> Exact:
-    """Halve each automatic mesh until θ stays put; or, `at_limit`, until it is the exact solution's optimum."""
+    """Halve each automatic mesh until θ stays put; `at_limit`, until the exact solution confirms it."""
     sample, size = family.sample, jobs.theta.shape[1] + family.design.free_values
     exact = Exact(np.zeros((len(jobs), size)), np.zeros((len(jobs), size + 1, size + 1)))
     rows, agreed = np.arange(len(jobs)), np.zeros(len(jobs), bool)
@@ -78,43 +104,41 @@ def refine(family: Family, jobs: Jobs, solve: Solve, at_limit: bool = False) -> 
         exact.unknowns[rows], exact.normal[rows] = check.theta, check.normal
         if not family.automatic:
             return exact
-        variance = sample.variance(own.source, own.precision, own.rss)
         if at_limit:
-            verified = (check.remaining < _AGREED**2) & (
-                np.abs(check.normal[:, 0, 0] - own.rss) < 0.5 * variance
-            )
+            verified, better = _verify(family, own, check)
             jobs.state[rows[verified & (own.state != UNBALANCED)]] = CONVERGED
+            if agreed.any() and not needs_levels(family.design):
+                agreed &= ~_is_stable(family, own.source, own.precision, Exact(check.theta, check.normal))
             agreed |= verified
+            moved = own.held.any(
+                axis=1, keepdims=True
+            )  # perhaps held at a value that the optimum cannot have
+            own.theta = np.where(moved, better, own.theta)
         doubtful = ~agreed & (own.state != NOT_FINITE)
         if not doubtful.any():
             return exact
-        hopeless = doubtful & (
-            (own.level >= family.finest_level) | ((own.state != CONVERGED) & (own.level > 2))
-        )
-        jobs.state[rows[hopeless & (own.state == CONVERGED)]] = UNRESOLVED
-        rows, variance = rows[doubtful & ~hopeless], variance[doubtful & ~hopeless]
+        hopeless = (own.level >= family.finest_level) | ((own.state != CONVERGED) & (own.level > 2))
+        jobs.state[rows[doubtful & hopeless & (own.state == CONVERGED)]] = UNRESOLVED
+        rows, fine = rows[doubtful & ~hopeless], own[doubtful & ~hopeless]
         if not len(rows):
             return exact
-        coarse, fine = jobs[rows], jobs[rows]
         fine.level += 1
         solve(fine)
         balance(family, fine, solve)
-        jobs[rows] = fine
-        agreed = distance(fine.theta - coarse.theta, fine.normal[:, 1:, 1:], variance) < _AGREED
+        variance = sample.variance(fine.source, fine.precision, fine.rss)
+        agreed = distance(fine.theta - jobs.theta[rows], fine.normal[:, 1:, 1:], variance) < _AGREED
         if at_limit:
-            agreed &= np.abs(fine.rss - coarse.rss) < 0.3 * variance + 0.01 * fine.rss * (
+            agreed &= np.abs(fine.rss - jobs.rss[rows]) < 0.3 * variance + 0.003 * fine.rss * (
                 fine.precision.shape[1] > 1
             )
+        jobs[rows] = fine
 
 
 def _blind_spots(family: Family, jobs: Jobs, exact: Exact) -> dict[int, BlindSpot]:
     """Those of the exact solution, which a finite λ blurs; or the smooth's own, where that is unstable."""
-    sample, information = family.sample, exact.normal[:, 1:, 1:]
+    sample, stable = family.sample, _is_stable(family, jobs.source, jobs.precision, exact)
     scales = unknown_scales(sample, sample.rows)
-    sizes = np.maximum(scales, np.abs(exact.unknowns))
-    stable = (influence(sample, jobs.precision, information, sizes) < 1e10).all(axis=1)
-    stable &= np.isfinite(exact.normal[:, 0, 0])
-    found = find_blind_spots(sample, jobs.precision, exact.unknowns, scales, information)
+    found = find_blind_spots(sample, jobs.precision, exact.unknowns, scales, exact.normal[:, 1:, 1:])
     found = {row: spot for row, spot in found.items() if stable[row]}
     if not stable.all():
         own = find_blind_spots(sample, jobs.precision, jobs.theta, sample.scale, jobs.normal[:, 1:, 1:])
@@ -169,9 +193,10 @@ def smooth_fits(family: Family, jobs: Jobs, exact: Exact, trail: list[Jobs] | No
     """`jobs` has one for each data set, in order."""
     blind = _blind_spots(family, jobs, exact)
     held = pinned(blind, jobs.theta.shape)
-    assessed = family.assess(jobs, held)
+    wrongly_held, jobs.held = jobs.held.sum(axis=1) > held.sum(axis=1), held
+    assessed = family.assess(jobs)
     found = assessed.errors
-    solutions = SmoothSolutions(family, jobs, found, held, trail)
+    solutions = SmoothSolutions(family, jobs, found, trail)
     fits = Fits(
         family.sample,
         solutions,
@@ -190,6 +215,7 @@ def smooth_fits(family: Family, jobs: Jobs, exact: Exact, trail: list[Jobs] | No
     fits.judge(jobs.state)
     for state, message in _MESSAGES.items():
         fits.reject(jobs.state == state, message)
+    fits.reject(wrongly_held, "A parameter has no effect at the start values. Give others.")
     report_blind_spots(fits, blind)
     if not family.automatic:
         _check_basis(family, jobs, exact, fits)

@@ -31,7 +31,6 @@ class SmoothSolutions:
     family: Family
     jobs: Jobs
     errors: Errors
-    held: Array  # (B, P): the parameters that are taken as known, since the data cannot determine them all
     trail: list[Jobs] | None = None  # of a single fit's ladder
     posterior: Array | None = None  # (B, P, P): a covariance of θ in place of the linearised one
 
@@ -52,7 +51,7 @@ class SmoothSolutions:
         for jobs in reversed(self.trail or []):
             rung = jobs[(jobs.name == last.name[0]) & (jobs.gamma[:, 0] < rungs.gamma[0, 0] - 1e-6)]
             rungs = rung.followed_by(rungs)
-        rungs.level[:] = last.level[0]
+        rungs.level[:], rungs.held[:] = last.level[0], last.held[0]
         return None if self.trail is None else rungs
 
 

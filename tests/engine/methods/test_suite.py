@@ -1,0 +1,58 @@
+"""The shared suite, on the five methods and the example of a user's."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from data2ld.engine import NLS, PC, SA, SFT, Data2LD, Model, fit
+from data2ld.engine._batch import fit_batch
+from data2ld.engine.testing import MethodSuite
+
+EXAMPLE = runpy.run_path(str(Path(__file__).parents[3] / "examples/gradient_matching.py"))
+
+
+class TestData2LD(MethodSuite):
+    method = Data2LD()
+
+
+class TestNLS(MethodSuite):
+    method, starved = NLS(), NLS(iterations=2)
+
+
+class TestSA(MethodSuite):
+    method, starved = SA(), SA(iterations=30)
+
+
+class TestPC(MethodSuite):
+    method = PC()
+
+
+class TestSFT(MethodSuite):
+    method, starved = SFT(iterations=8000), SFT(iterations=100)
+
+
+class TestGradientMatching(MethodSuite):
+    method = EXAMPLE["GradientMatching"]()
+
+
+@pytest.mark.parametrize(
+    "method", [Data2LD(), Data2LD(rho="gcv"), NLS(), SA(iterations=500), PC(), SFT(iterations=400)], ids=repr
+)
+@pytest.mark.parametrize(
+    "equations", ["x'' = -k*x - c*x'; y' = a*x", "x'' = -k*x - c*exp(-d*t)*x'; y' = x - h; h' = -h"]
+)
+def test_a_batch_gives_each_data_set_the_bits_of_its_single_fit(sample_of, method, equations):
+    model, times, rng = Model(equations), np.linspace(0, 10, 30), np.random.default_rng(0)
+    design = sample_of(model, {"t": times, "x": np.cos(2 * times), "y": np.sin(2 * times) / 2}).design
+    values = design.values + rng.uniform(0.003, 0.2, (7, 1)) * rng.standard_normal((7, 60))
+    seeds = np.arange(7, dtype=np.uint64)
+    whole = fit_batch(design, method, values, seeds)
+    for rows in ([6], [5, 0, 3]):
+        part = fit_batch(design, method, values[rows], seeds[rows])
+        for name in ("estimate", "stderr", "lower", "upper", "curve", "status"):
+            np.testing.assert_array_equal(getattr(part, name), getattr(whole, name)[rows])
+    single = fit(model, design.observations(values[2]), method, seed=2)
+    np.testing.assert_array_equal(list(single.estimate.values()), whole.estimate[2])
+    np.testing.assert_allclose(single.predict(times)["curve"], whole.curve[2], atol=1e-7)
