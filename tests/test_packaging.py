@@ -3,7 +3,6 @@
 import json
 import os
 import shutil
-import site
 import subprocess
 import sys
 import sysconfig
@@ -70,7 +69,7 @@ def test_once_installed_it_fits_submits_and_reports(origin, request, checkout, t
     venv.create(home, symlinks=True)
     packages = sysconfig.get_path("purelib", "venv", {"base": str(home)})
     with open(os.path.join(packages, "borrowed.pth"), "w") as file:  # the dependencies, but no editable hook
-        file.write("\n".join(site.getsitepackages()))
+        file.write("\n".join(path for path in sys.path if path.endswith("-packages")))
     python, command = home / "bin" / "python", home / "bin" / "data2ld"
     offline = ("--no-index", "--no-deps", "--no-build-isolation", "--disable-pip-version-check")
     target = request.getfixturevalue(origin)

@@ -182,9 +182,15 @@ def _scaled(item: _Item, measure: Measure) -> tuple[str, float]:
     return f"{item.heading} × 1e{-3 * (power // 3)}", 10.0 ** (-3 * (power // 3))
 
 
+def _three_digits(value: float) -> str:
+    return rounded(float(value), abs(float(value)), digits=3, otherwise=3)
+
+
 def _cell(value: float, error: float, mark: str, mcse: bool) -> str:
     if isinstance(value, np.integer):
         return str(value)
+    if np.isnan(error):
+        return _three_digits(value) + mark
     if f"{error:.1e}".startswith("9") and f"{error:.0e}".startswith("1"):
         error = float(f"{error:.0e}")  # 0.97 is shown as 1.0
     digits = 2 if f"{error:.1e}".startswith("1") else 1  # a lone 1 could be out by a third
@@ -203,6 +209,9 @@ def _table(summary: xr.Dataset, name: str, mcse: bool) -> Table:
     items = [item for part in parts for item in _items(summary, part)]
     title = {"seconds": "Time a fit", "counts": "Fits by status"}.get(name, measure.title)
     if measure.denominator == "n_timed":
+        # The fits of a batch share one reading of the clock, so their spread says little of a time's error.
+        items = [item._replace(mcse=np.full_like(item.mcse, np.nan)) for item in items]
+        mcse = False
         slow = (items[0].value > 100).any()
         title += " (s)" if slow else " (ms)"
         scales = [(item.heading, 1.0 if slow else 1000.0) for item in items]
@@ -250,4 +259,4 @@ def _mcse_note(items: list[_Item], measure: Measure, shown: bool) -> list[str]:
     sizes = 100 * error[known] / (1 if measure.percent else value[known])
     typical, most = (rounded(size, size, digits=2, otherwise=1) for size in (np.median(sizes), sizes.max()))
     unit = " points" if measure.percent else "%"
-    return [f"Monte Carlo SE: median {typical}{unit}, largest {most}{unit}. The digits shown follow it."]
+    return [f"Digits follow the Monte Carlo SE: median {typical}{unit}, largest {most}{unit}."]

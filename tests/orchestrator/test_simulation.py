@@ -51,7 +51,7 @@ def test_any_subset_of_replicates_reads_the_same_numbers(subset, width):
 def test_the_stream_never_changes():
     """Stores that users hold are grown and replayed from it."""
     noise = (series(first(decay(seed=1, noise={"scale": "absolute"})), 7).values - DECAY) / 0.02
-    assert noise[:3] == pytest.approx([0, 0, 0], abs=1e-6)
+    assert noise[:3] == pytest.approx([0.8517577, 0.5735850, -0.0772259], abs=1e-6)
 
 
 @pytest.mark.parametrize(

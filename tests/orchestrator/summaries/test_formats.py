@@ -55,11 +55,22 @@ def test_percentages_times_and_differences_are_in_their_stated_units(paper):
         assert float(row(text, "sigma = 0.1", label)[0]) == pytest.approx(float(expected), rel=0.02)
 
 
+def test_times_and_the_bound_have_three_digits(fill, study):
+    def alter(labels, records):  # as in a batch, whose fits share its time
+        records["seconds"][:] = 1e-3 / 7 + 1e-15 * records["seconds"]
+
+    summary = summarise(fill(study(["nls"], sigma=[0.01], N=[101]), alter=alter))
+    text = format_summary(summary, measures=["seconds"], mcse=True)
+    assert row(text, "sigma = 0.01", "nls") == ["0.143"] * 3
+    assert row(format_summary(summary), "sigma = 0.01", "(bound)") == ["0.0180", "0.126", "0.253"]
+
+
 @pytest.mark.parametrize("mcse", [False, True])
 def test_any_table_fits_80_columns_and_loses_no_cell(fill, study, mcse):
     names = ["k" + "long" * 12, *(f"k{i}" for i in range(5))]
     keys = {
         "model": {"equations": [f"x{i}' = -{name}*x{i}" for i, name in enumerate(names)]},
+        "noise": {"scale": "absolute"},
         "truth": {
             "span": [0, 1e-5],
             "parameters": {name: 10.0 ** (5 - 3 * i) for i, name in enumerate(names)},
