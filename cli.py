@@ -24,6 +24,8 @@ NO_RESULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 Command = Callable[..., Any]
 
+_ENDINGS = {"plot": (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff"), "data": (".csv",)}
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
@@ -90,17 +92,9 @@ def _output(context: click.Context, option: click.Parameter, name: str | None) -
     if path.is_dir() or not path.parent.is_dir():
         problem = "is a folder" if path.is_dir() else "is in a folder that does not exist"
         raise click.BadParameter(f"{name} {problem}.")
-    if option.name == "plot" and path.suffix.lower() not in (
-        ".png",
-        ".pdf",
-        ".svg",
-        ".eps",
-        ".jpg",
-        ".jpeg",
-        ".tif",
-        ".tiff",
-    ):
-        raise click.BadParameter(f"{name} does not end in a picture format such as .png, .pdf or .svg.")
+    endings = _ENDINGS.get(str(option.name))
+    if endings and path.suffix.lower() not in endings:
+        raise click.BadParameter(f"{name} must end in {' or '.join(endings[:3])}.")
     return path
 
 

@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from data2ld.engine._batch import fit_batch
-from data2ld.engine.problem.design import Design
 from data2ld.engine._errors import InputError
 from data2ld.engine._truth import cramer_rao, simulate
 from data2ld.engine.data.observations import Experiment, Observations, Series
+from data2ld.engine.problem.design import Design
 from data2ld.orchestrator import _noise, _random
 from data2ld.orchestrator._campaign import Campaign
 

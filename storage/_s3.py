@@ -65,11 +65,8 @@ class S3Files:
             list(pool.map(self._put, items, items.values()))
 
     def delete(self, keys: Iterable[str]) -> None:
-        for key in keys:
-            self._confirm_lease()
-            with self._explained():
-                self._call("delete_object", key)
-            self._seen[key] = None
+        with ThreadPoolExecutor(16) as pool:
+            list(pool.map(self._delete, keys))
 
     def names(self, folder: str = "") -> list[str]:
         with self._explained(), suppress(FileNotFoundError):
@@ -150,6 +147,12 @@ class S3Files:
             if self.get(key) != data:
                 self._seen[key] = expected
                 raise
+
+    def _delete(self, key: str) -> None:
+        self._confirm_lease()
+        with self._explained():
+            self._call("delete_object", key)
+        self._seen[key] = None
 
     def _call(self, operation: str, key: str, **arguments: Any) -> Any:
         return self._s3.call_s3(operation, Bucket=self._bucket, Key=self._prefix + key, **arguments)

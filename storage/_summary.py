@@ -50,8 +50,8 @@ def drop_summary(store: Store) -> None:
 
 def delete_summary_files(files: Files) -> None:
     files.delete([f"summary/{ROOT}"])
-    for name in files.names("summary"):
-        files.delete([f"summary/{name}/{file}" for file in files.names(f"summary/{name}")])
+    folders = [f"summary/{name}" for name in files.names("summary")]
+    files.delete([f"{folder}/{file}" for folder in folders for file in files.names(folder)])
     files.delete([f"summary/{ROOT}"])  # this time the emptied folder goes with it
 
 

@@ -64,9 +64,11 @@ def git_url(source):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("origin", ["wheel", "git_url"])
-def test_once_installed_it_fits_submits_and_reports(origin, request, checkout, tmp_path):
-    home = tmp_path / "an environment"
-    venv.create(home, symlinks=True)
+def test_once_installed_it_fits_submits_and_summarises(origin, request, checkout, tmp_path, monkeypatch):
+    # Both installs have one path and one date, so that the second finds the kernels that the first compiled.
+    home = tmp_path.parent / "an environment"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path.parent / "its cache"))
+    venv.create(home, symlinks=True, clear=True)
     packages = sysconfig.get_path("purelib", "venv", {"base": str(home)})
     with open(os.path.join(packages, "borrowed.pth"), "w") as file:  # the dependencies, but no editable hook
         file.write("\n".join(path for path in sys.path if path.endswith("-packages")))
@@ -76,25 +78,14 @@ def test_once_installed_it_fits_submits_and_reports(origin, request, checkout, t
     run(python, "-m", "pip", "install", "--ignore-installed", *offline, target, cwd=tmp_path)
     where = run(python, "-c", "import data2ld.engine as engine; print(engine.__file__)", cwd=tmp_path)
     assert where.startswith(packages)
+    for kernel in home.rglob("kernels/*.py"):
+        os.utime(kernel, (1e9, 1e9))
 
     shutil.copytree(checkout / "examples", tmp_path, dirs_exist_ok=True)
     fitted = json.loads(run(command, "fit", "head-impact.csv", "head-impact.toml", "--json", cwd=tmp_path))
     assert fitted["parameters"]["beta0"]["estimate"] == pytest.approx(0.057, abs=0.001)  # as in the paper
-    run(
-        command,
-        "submit",
-        "demo.toml",
-        "--store",
-        "s.zarr",
-        "--replicates",
-        "5",
-        "--workers",
-        "1",
-        cwd=tmp_path,
-    )
+    run(command, "submit", "demo.toml", "--store=s.zarr", "--replicates=5", "--workers=1", cwd=tmp_path)
     status = xr.open_zarr(tmp_path / "s.zarr").status
     assert status.size == 90
     assert (status == 1).all()
-    if origin == "wheel":
-        run(command, "report", "s.zarr", "--output", "report.html", cwd=tmp_path)
-        assert "beta0" in (tmp_path / "report.html").read_text()
+    assert "90 fits, all ok" in run(command, "summary", "s.zarr", cwd=tmp_path)

@@ -2,13 +2,14 @@
 
 import shlex
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
 from distributed import Client
 
 from data2ld.cluster import ClusterError, check_workers, connect
+from data2ld.cluster._settings import count_workers
 from data2ld.engine._errors import InputError
 from data2ld.orchestrator._campaign import Campaign
 from data2ld.orchestrator.running import registry
@@ -47,10 +48,15 @@ class Where:
     def __post_init__(self) -> None:
         if len(given := [name for name, value in vars(self).items() if value is not None]) > 1:
             raise InputError(f"{' and '.join(given)} each say where to run. Give only one.")
-        if self.workers is not None and self.workers < 1:
-            raise InputError(f"workers is {self.workers}. Give 1 or more.")
+        if self.workers is not None:
+            count_workers(self.workers)
         if self.client is not None and getattr(self.client, "status", None) != "running":
             raise InputError("client is not a running Dask Client. Pass one, or leave it out.")
+
+    @property
+    def shared(self) -> bool:
+        """Such a cluster may be unusable, which is to be found out before the store is touched."""
+        return any(choice is not None for choice in (self.client, self.cluster, self.scheduler))
 
     @contextmanager
     def connected(self) -> Iterator[Client]:
@@ -140,7 +146,7 @@ def _start(request: Request, store: Location, where: Where, detach: bool, progre
     if not detach:
         _execute(checked, where, progress)
         return read_status(Store(store))
-    with open_writer(checked) as writer:
+    with where.connected() if where.shared else nullcontext(), open_writer(checked) as writer:
         _tell_of_damage(writer, progress)
     options = {"workers": where.workers, "cluster": where.cluster, "scheduler": where.scheduler}
     start_detached(writer.store.files.address, options, checked.job.directory)
@@ -151,9 +157,7 @@ def _execute(
     checked: Checked, where: Where, progress: bool, started: Callable[[], None] = lambda: None
 ) -> None:
     with ExitStack() as stack:
-        # A cluster that cannot be used is refused before the store is touched; a private one can wait.
-        shared = where.client or where.cluster or where.scheduler
-        client = stack.enter_context(where.connected()) if shared else None
+        client = stack.enter_context(where.connected()) if where.shared else None
         writer = stack.enter_context(open_writer(checked))
         files = writer.store.files
         try:

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -63,7 +64,9 @@ class Lab:
             [repr(np.random.default_rng(scenario.seed("mine", replicate)).random()), action]
             for replicate, action in dict(script).items()
         ]
-        more += f'\n[methods.mine]\nuse = "scripted:Scripted"\nscript = {json.dumps(pairs)}\npause = {pause}\n'
+        more += (
+            f'\n[methods.mine]\nuse = "scripted:Scripted"\nscript = {json.dumps(pairs)}\npause = {pause}\n'
+        )
         if "wait" in dict(script).values():
             more += f"gate = {json.dumps(str(self.gate))}\n"
         return self.campaign(method=method, more=more, **keys)
@@ -79,7 +82,11 @@ class Lab:
         output, errors = process.communicate(timeout=240)
         assert process.returncode == code, errors
         assert "Traceback" not in errors
-        return output, [line for line in errors.splitlines() if " fits, " not in line]
+        return output, self.complaints(errors)
+
+    @staticmethod
+    def complaints(errors):
+        return [line for line in errors.splitlines() if not re.search(r"of [\d,]+ fits, |^Compiling", line)]
 
     def command(self, *arguments, code=0):
         return self.finish(self.start(*arguments), code)
@@ -113,7 +120,9 @@ class Lab:
     def cluster_of(self, process):
         """The scheduler and the workers of a submitter's private cluster."""
         [supervisor] = psutil.Process(process.pid).children()
-        scheduler, *workers = sorted(supervisor.children(), key=lambda child: (child.create_time(), child.pid))
+        scheduler, *workers = sorted(
+            supervisor.children(), key=lambda child: (child.create_time(), child.pid)
+        )
         return scheduler, workers
 
     def load(self, store=None):
@@ -160,5 +169,8 @@ def client():
     """A user's own client, of the least forgiving kind: threads in the test's process."""
     options = {"processes": False, "n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1"}
     options |= {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(protocol="tcp://", **options) as cluster, Client(cluster, set_as_default=False) as client:
+    with (
+        LocalCluster(protocol="tcp://", **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
         yield client

@@ -35,7 +35,7 @@ def assert_resume_mends(lab, client):
     lab.assert_same(lab.store, lab.folder / "undisturbed")
 
 
-def test_ctrl_c_prints_one_line_and_leaves_no_process(lab):
+def test_ctrl_c_prints_one_line_and_leaves_no_process(lab, client):
     process = held_run(lab)
     family = psutil.Process(process.pid).children(recursive=True)
     listening = [c for member in family for c in member.net_connections() if c.status == psutil.CONN_LISTEN]
@@ -49,6 +49,19 @@ def test_ctrl_c_prints_one_line_and_leaves_no_process(lab):
     assert line.endswith(f"data2ld resume {shlex.quote(lab.store)}")
     lab.wait_until_gone(family)
     assert (status(lab.store).state, lab.done() > 31) == ("stopped", True)
+    assert_resume_mends(lab, client)
+
+
+@pytest.mark.slow
+def test_a_kill_costs_only_the_last_seconds_of_work(lab):
+    """Counted in fits that sleep 50 ms, so that a busy machine can only make the loss smaller."""
+    path = lab.scripted(dict.fromkeys(range(400), "wait"), pause=0.05, replicates=400)
+    lab.gate.touch()  # so each fit only signs in
+    process = lab.start("submit", path, "--store", lab.store, "--workers", 1)
+    lab.wait_for(lambda: len(lab.waiting_pids()) >= 150)
+    os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
+    assert 0 <= len(lab.waiting_pids()) - lab.done() <= 4 / 0.05
 
 
 @pytest.mark.slow
@@ -90,7 +103,9 @@ def test_a_fit_whose_processes_are_killed_from_outside_is_not_blamed(lab):
 @pytest.mark.slow
 def test_a_detached_run_can_be_followed_and_cancelled_on_a_shared_cluster(lab, client):
     path = lab.scripted({30: "wait"}, replicates=31, method=["data2ld", "mine"])
-    launcher = lab.start("submit", path, "--store", lab.store, "--detach", "--scheduler", client.scheduler.address)
+    launcher = lab.start(
+        "submit", path, "--store", lab.store, "--detach", "--scheduler", client.scheduler.address
+    )
     try:
         assert "running" in lab.finish(launcher)[0]
         with suppress(ProcessLookupError):
@@ -153,7 +168,11 @@ def test_sigkills_at_random_moments_lose_nothing(lab):
             event["summary"] = Path(lab.store, "summary").exists
             process = lab.start("submit", path, "--store", lab.store, "--workers", 2)
             if moment == "flush":
-                lab.wait_for(lambda process=process: process.poll() is not None or status(lab.store).workers if root.exists() else False)
+                lab.wait_for(
+                    lambda process=process: (
+                        process.poll() is not None or status(lab.store).workers if root.exists() else False
+                    )
+                )
                 event["flush"] = changed("upper/*")
                 kills += kill_workers(process)
             kills += kill_after(event[moment], process, 3.0 if moment == "start-up" else 0.02)

@@ -67,7 +67,8 @@ def test_stored_messages_hold_nothing_private(message, stored, monkeypatch):
 
 def test_a_package_beside_the_campaign_travels_with_what_it_imports(lab):
     files = {
-        "mine/main.py": "from . import near\nfrom .deep.part import B\nimport aside, json\nSUM = near.A + B + aside.C",
+        "mine/main.py": "from . import near\nfrom .deep.part import B\nimport aside, json\n"
+        "SUM = near.A + B + aside.C",
         "mine/near.py": "\ufeffA = len('β')\r\n",
         "mine/deep/__init__.py": "",
         "mine/deep/part.py": "from ..near import A\nB = 10 * A",

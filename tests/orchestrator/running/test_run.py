@@ -26,7 +26,9 @@ def test_a_grown_campaign_equals_one_run_at_full_size(lab, client):
     assert run(small, lab.store, client).done == 24
     before = lab.load()
     more = sweep.format([0.7, 0.3]) + '[methods."a far longer name"]\nuse = "data2ld"\nrho = 0.99\n'
-    full = lab.campaign(9, ["a far longer name", "data2ld", "nls"], [0.01, 0.1, 0.05], [21, 15], top=top, more=more)
+    full = lab.campaign(
+        9, ["a far longer name", "data2ld", "nls"], [0.01, 0.1, 0.05], [21, 15], top=top, more=more
+    )
     assert run(full, lab.store, client).counts["ok"] == 324
     lab.assert_kept(before.drop_dims("point"))
     fresh = str(lab.folder / "fresh")
@@ -121,7 +123,12 @@ def test_a_fit_that_raises_hangs_or_crashes_costs_that_fit_alone(lab, client):
     assert "SIGSEGV" in messages["crashed"]
     assert "--method mine --sigma 0.05 --N 15 --replicate 31" in str(found)
     stored = b"".join(contents(lab.store).values()).decode(errors="replace") + str(fits.message.values)
-    for private in (str(lab.folder), str(Path.home()) + "/", f'"{getpass.getuser()}"', f'"{socket.gethostname()}"'):
+    for private in (
+        str(lab.folder),
+        str(Path.home()) + "/",
+        f'"{getpass.getuser()}"',
+        f'"{socket.gethostname()}"',
+    ):
         assert private not in stored
 
 
@@ -129,7 +136,11 @@ def test_a_fit_that_raises_hangs_or_crashes_costs_that_fit_alone(lab, client):
 def test_a_mended_method_needs_the_flag_and_the_store_alone_can_resume(lab, client):
     path = lab.scripted({2: "raise", 3: "raise", 4: "exit", 5: "segfault"}, replicates=6)
     found = run(path, lab.store, client)
-    assert [(group.status, group.count) for group in found.failures] == [("failed", 2), ("failed", 1), ("crashed", 1)]
+    assert [(group.status, group.count) for group in found.failures] == [
+        ("failed", 2),
+        ("failed", 1),
+        ("crashed", 1),
+    ]
     before = lab.load()
     crashed = replay(lab.store, method="mine", sigma=0.05, N=15, replicate=5)
     assert (crashed.status, crashed.matches_store, len(crashed.data)) == ("crashed", True, 15)
@@ -175,4 +186,4 @@ def test_a_script_needs_no_main_guard(lab):
     call = f"run({str(lab.campaign())!r}, {lab.store!r}, workers=2)"
     script.write_text(f"from data2ld.orchestrator import run\nprint({call}.done)")
     ran = subprocess.run([sys.executable, "-W", "error", script], capture_output=True, text=True, check=True)
-    assert (ran.stdout, [line for line in ran.stderr.splitlines() if " fits, " not in line]) == ("20\n", [])
+    assert (ran.stdout, lab.complaints(ran.stderr)) == ("20\n", [])

@@ -1,10 +1,12 @@
 """Stores on S3, against moto on loopback."""
 
+import gc
 import os
 import signal
 import socket
 import subprocess
 import sys
+import warnings
 
 import psutil
 import pytest
@@ -40,14 +42,16 @@ def bucket(lab, monkeypatch):
     with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as server:
         try:
             lab.wait_for(psutil.Process(server.pid).net_connections)
-            s3fs.S3FileSystem.clear_instance_cache()
             s3fs.S3FileSystem().call_s3("create_bucket", Bucket="studies")
             yield "s3://studies"
         finally:
+            with warnings.catch_warnings(action="ignore", category=ResourceWarning):
+                s3fs.S3FileSystem.clear_instance_cache()  # Zarr never closes the sessions that it opens
+                gc.collect()
             server.kill()
 
 
-def test_a_campaign_is_killed_resumed_and_grown_on_s3(lab, bucket):
+def test_a_campaign_is_killed_resumed_and_grown_on_s3(lab, bucket, client):
     lab.store = f"{bucket}/year 1/decay.zarr"
     keys = {"script": {30: "wait"}, "method": ["data2ld", "mine"]}
     process = lab.start("submit", lab.scripted(replicates=31, **keys), "--store", lab.store, "--workers", 2)
@@ -58,15 +62,17 @@ def test_a_campaign_is_killed_resumed_and_grown_on_s3(lab, bucket):
     os.killpg(process.pid, signal.SIGKILL)
     before = lab.load()
     lab.gate.touch()
-    lab.command("resume", lab.store, "--workers", 1)
+    assert lab.command("resume", lab.store, "--workers", 1)[1] == []
     lab.assert_kept(before)
 
     grown = lab.scripted(replicates=35, sigma=[0.05, 0.1], **keys)
-    lab.command("submit", grown, "--store", lab.store, "--workers", 1)
-    run(grown, lab.folder / "local", workers=1)
+    run(grown, lab.store, client)
+    run(grown, lab.folder / "local", client)
     lab.assert_same(lab.store, lab.folder / "local")
     assert open_summary(lab.store).n_ok.sum() == 140
     assert not status(lab.store).running
+    text, errors = lab.command("summary", lab.store)
+    assert ("140 fits, all ok" in text, errors) == (True, [])
 
     for store, message in ((f"{bucket}/year 1", "left alone"), ("s3://absent/name", "bucket")):
         with pytest.raises(StoreError, match=message):

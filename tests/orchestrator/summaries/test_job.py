@@ -12,6 +12,7 @@ from data2ld.orchestrator import summarise
 from data2ld.orchestrator.summaries import tiles
 from data2ld.orchestrator.summaries.job import compute_summary
 from data2ld.storage import StoreError, open_summary
+from data2ld.storage._files import files_at
 from data2ld.storage._store import Store
 
 
@@ -84,14 +85,10 @@ def test_workers_give_the_same_bits_whether_or_not_they_can_read_the_store(fill,
             xr.testing.assert_identical(compute_summary(store, client), here)
         assert sum("tally" in str(task["key"]) for task in stream.data) == 2 * 3
         # A path that only this process can resolve, as on a cluster with no shared file system.
-        opened = Store.__init__
-
-        def by_own_address(self, location):
-            opened(self, store)
-            self.files.address = "/nowhere/study.zarr"
-
-        monkeypatch.setattr(Store, "__init__", by_own_address)
-        xr.testing.assert_identical(compute_summary(store, client), here)
+        monkeypatch.chdir(store)
+        files = files_at(store)
+        files.address = "/proc/self/cwd"
+        xr.testing.assert_identical(compute_summary(files, client), here)
 
 
 @pytest.mark.slow
