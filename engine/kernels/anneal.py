@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from data2ld.engine.kernels.compiler import kernel, step
 from data2ld.engine.kernels.lanes import LANES, Array, flat
-from data2ld.engine.kernels.metropolis import adapt, propose
+from data2ld.engine.kernels.metropolis import adapt, move
 from data2ld.engine.kernels.shoot_jobs import Targets
 from data2ld.engine.kernels.tape import Slots, Tape, run_tape
 from data2ld.engine.kernels.taylor import Course, Space, shoot
@@ -18,7 +18,7 @@ _GAIN = 0.9  # constant, since the shape must follow the cooling
 class Walk(NamedTuple):
     points: Array  # (3, U): CURRENT, BEST and TRIAL
     energy: Array  # (2,): of the first two; infinite before the first iteration
-    shape: Array  # (U, U)
+    shape: Array  # (1, U, U)
     lower: Array  # (U,)
     upper: Array  # (U,)
     counts: Array  # (groups,): the observations in each
@@ -63,8 +63,11 @@ def anneal(
     """One iteration for each of `temperatures`, with `normals` (iterations, U) and `uniforms`."""
     points, size = walk.points, len(walk.lower)
     for i in range(len(temperatures)):
-        energy, work = math.inf, math.inf
-        if propose(points[CURRENT], walk.shape, normals[i], walk.lower, walk.upper, points[TRIAL]):
+        energy, work, inside = math.inf, math.inf, True
+        for k in range(size):
+            points[TRIAL, k] = points[CURRENT, k] + move(walk.shape, 0, normals, i, k)
+            inside &= walk.lower[k] <= points[TRIAL, k] <= walk.upper[k]
+        if inside:
             run_tape(tape, points, TRIAL, slots, 0, False)
             work = shoot(course, tape, slots, space, 1, False, targets.budget)
         if work < math.inf:
@@ -75,7 +78,7 @@ def anneal(
         elif energy < math.inf:
             odds = math.exp((walk.energy[CURRENT] - energy) / temperatures[i])
             chance = odds / (1.0 + odds) if walk.paper else odds
-        adapt(walk.shape, normals[i], _GAIN * (chance - _TARGET))
+        adapt(walk.shape, 0, normals, i, _GAIN * (chance - _TARGET))
         for which in range(2):
             if uniforms[i] < chance and (which == CURRENT or energy < walk.energy[BEST]):
                 walk.energy[which] = energy

@@ -5,6 +5,7 @@ D[i], then R[i, i + 1:reach[i]], and last the rotated right-hand side. `reach` n
 """
 
 import math
+from typing import Any
 
 from data2ld.engine.kernels.compiler import inlined, kernel, step
 from data2ld.engine.kernels.lanes import Array, Indices, flat, lanes, splat
@@ -13,13 +14,11 @@ EMPTY = 1e-150  # the diagonal before any row is added, in place of a test for z
 
 
 @inlined
-def add_row(factor: Array, width: int, first: int, count: int, row: Array, weight: float) -> None:
-    """Rotate in `row[:count]`, which starts at column `first`; `row[width]` is its right-hand side.
+def add_row(factor: Array, width: int, first: int, count: int, x: Any, side: Any, weight: Any) -> None:
+    """Rotate in the row `x[:count]`, which starts at column `first`, and its right-hand `side`.
 
     These are the rotations without square roots of Gentleman (1973). Rows come in order of `first`.
     """
-    x = lanes(row, 0)
-    side = x[width]
     for i in range(count):
         r, lead = lanes(factor, (first + i) * (width + 1)), x[i]
         old, weighted = r[0], weight * lead
@@ -37,23 +36,23 @@ def add_row(factor: Array, width: int, first: int, count: int, row: Array, weigh
         side -= lead * theirs
 
 
-@step
-def solve(factor: Array, width: int, reach: Indices, sides: Array, columns: int) -> None:
-    """Replace `sides` (K, columns) by A⁻¹ sides."""
+@inlined
+def solve(factor: Array, width: int, reach: Indices, sides: Array, columns: int, whole: bool) -> None:
+    """Replace `sides` (K + width, columns) by A⁻¹ sides. With `whole`, loops span the width, zeros and all."""
     x = lanes(sides, 0)
     for i in range(len(reach)):
         r = lanes(factor, i * (width + 1))
         inverse = 1.0 / r[0]
         for j in range(i * columns, (i + 1) * columns):
             mine = x[j]
-            for k in range(1, reach[i] - i):
+            for k in range(1, width if whole else reach[i] - i):
                 x[j + k * columns] -= r[k] * mine
             x[j] = mine * inverse
     for i in range(len(reach) - 1, -1, -1):
         r = lanes(factor, i * (width + 1))
         for j in range(i * columns, (i + 1) * columns):
             mine = x[j]
-            for k in range(reach[i] - i - 1, 0, -1):
+            for k in range((width if whole else reach[i] - i) - 1, 0, -1):
                 mine -= r[k] * x[j + k * columns]
             x[j] = mine
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
@@ -74,6 +75,16 @@ def lanes(typing: Any, array: Any, first: Any) -> _Emit:
 
     assert array.layout == "C" and array.dtype == types.float64
     return _pointer(array, types.int64), emit
+
+
+@intrinsic
+def registers(typing: Any) -> _Emit:
+    """Room for 8 vectors. Where every index is a constant, the compiler keeps them in registers."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, 8)), _VECTOR.as_pointer())
+
+    return _pointer(), emit
 
 
 def _define_arithmetic(function: Callable[..., Any], instruction: str) -> None:

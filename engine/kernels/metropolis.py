@@ -1,38 +1,33 @@
 """Random-walk proposals that learn their shape: the robust adaptive Metropolis rule of Vihola (2012).
 
 A proposal is θ + Lu, with u standard normal. After it LLᵀ is stretched along Lu if the proposal's chance
-of acceptance was above the target, and shrunk if below.
+of acceptance was above the target, and shrunk if below. `shapes[k]` is the L of walk k: any square root
+of its covariance. `normals[at]` is u.
 """
 
 import math
 
-from data2ld.engine.kernels.compiler import step
-from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.kernels.compiler import inlined
+from data2ld.engine.kernels.lanes import Array, flat
 
 
-@step
-def propose(theta: Array, shape: Array, normals: Array, lower: Array, upper: Array, trial: Array) -> bool:
-    """Fill `trial`; whether it is within the bounds. `shape` is L, any square root of the covariance."""
-    inside = True
-    for i in range(len(theta)):
-        x = theta[i]
-        for j in range(len(theta)):
-            x += shape[i, j] * normals[j]
-        trial[i] = x
-        inside &= lower[i] <= x <= upper[i]
-    return inside
+@inlined
+def move(shapes: Array, walk: int, normals: Array, at: int, i: int) -> float:
+    """Component i of Lu."""
+    size, total = normals.shape[1], 0.0
+    for j in range(size):
+        total += flat(shapes)[(walk * size + i) * size + j] * flat(normals)[at * size + j]
+    return total
 
 
-@step
-def adapt(shape: Array, normals: Array, change: float) -> None:
+@inlined
+def adapt(shapes: Array, walk: int, normals: Array, at: int, change: float) -> None:
     """Multiply the variance along the last proposal by 1 + change."""
-    squares = 1e-300
-    for j in range(len(shape)):
-        squares += normals[j] * normals[j]
+    size, shape, u, squares = normals.shape[1], flat(shapes), flat(normals), 1e-300
+    for j in range(at * size, (at + 1) * size):
+        squares += u[j] * u[j]
     factor = (math.sqrt(1.0 + change) - 1.0) / squares
-    for i in range(len(shape)):
-        move = 0.0
-        for j in range(len(shape)):
-            move += shape[i, j] * normals[j]
-        for j in range(len(shape)):
-            shape[i, j] += factor * move * normals[j]
+    for i in range(size):
+        stretch = factor * move(shapes, walk, normals, at, i)
+        for j in range(size):
+            shape[(walk * size + i) * size + j] += stretch * u[at * size + j]

@@ -9,15 +9,15 @@ kind. With e = m·c − b, A = Σ w m mᵀ, and a subscript k for the derivative
 and an observation's row of the Jacobian is m·dc/dθ_k + e_k.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from data2ld.engine.kernels.band import EMPTY, add_row, solve
-from data2ld.engine.kernels.compiler import step
-from data2ld.engine.kernels.lanes import Array, Indices, flat, lanes, splat
+from data2ld.engine.kernels.compiler import inlined, step
+from data2ld.engine.kernels.lanes import Array, Indices, flat, lanes, registers, splat
 from data2ld.engine.kernels.tape import Slots
 
-FIRST, COUNT, KIND, DATUM, ENTRIES = range(5)
-FIELDS = 5
+FIRST, COUNT, KIND, DATUM, ENTRIES, CHANGES = range(6)
+FIELDS = 6
 
 
 class Rows(NamedTuple):
@@ -26,13 +26,17 @@ class Rows(NamedTuple):
     table: Indices  # (rows + 1, FIELDS): columns FIRST to FIRST + COUNT; a DATUM to add to b, or −1
     entries: Indices  # (entries, 2): slot and offset
     values: Array  # (entries,)
+    changes: (
+        Indices  # (changes, 3): parameter, partial and column (−1 for −b) of a row's derivatives, in order
+    )
+    rates: Array  # (changes,)
     reach: Indices  # (K,)
     width: int
     groups: int  # the first kinds are observations: one for each noise level
 
 
 class Work(NamedTuple):
-    """Each array holds vectors."""
+    """Each array holds vectors. Those with K rows have `width` more, of zeros."""
 
     weight: Array  # (kinds,), set by the caller
     data: Array  # (data + groups,), set by the caller; last, each group's squares that no curve can fit
@@ -47,80 +51,113 @@ class Work(NamedTuple):
     normal: Array  # (P + 1, P + 1)
 
 
-@step
-def smooth(rows: Rows, slots: Slots, work: Work) -> None:
-    """Fill `factor`, `coefficients`, `residual` and `squares`."""
-    table, entries, values, width = flat(rows.table), flat(rows.entries), flat(rows.values), rows.width
+@inlined
+def _factorise(rows: Rows, slots: Slots, work: Work, width: int, whole: bool, x: Any) -> None:
+    table, entries, values = flat(rows.table), flat(rows.entries), flat(rows.values)
     slot, weight, data = lanes(slots.value, 0), lanes(work.weight, 0), lanes(work.data, 0)
-    factor, x, c = lanes(work.factor, 0), lanes(work.row, 0), lanes(work.coefficients, 0)
-    reach, size, zero = flat(rows.reach), len(rows.reach), splat(0.0)
-    for i in range(size * (width + 1)):
-        factor[i] = zero
-    for i in range(size):
+    factor, zero = lanes(work.factor, 0), splat(0.0)
+    for i in range(len(rows.reach) + width):
         factor[i * (width + 1)] = splat(EMPTY)
+        for k in range(1, width + 1):
+            factor[i * (width + 1) + k] = zero
     for row in range(len(rows.table) - 1):
         at, m = row * FIELDS, lanes(work.formed, row * (width + 1))
-        count, datum = table[at + COUNT], table[at + DATUM]
-        for k in range(count):
+        for k in range(width if whole else table[at + COUNT]):
             m[k] = zero
-        m[width] = data[datum] if datum >= 0 else zero
+        m[width] = data[table[at + DATUM]] if table[at + DATUM] >= 0 else zero
         for entry in range(table[at + ENTRIES], table[at + FIELDS + ENTRIES]):
             m[entries[2 * entry + 1]] += slot[entries[2 * entry]] * values[entry]
-        for k in range(count):
-            x[k] = m[k]
-        x[width] = m[width]
-        add_row(work.factor, width, table[at + FIRST], count, work.row, weight[table[at + KIND]])
-    for i in range(size - 1, -1, -1):
-        total = factor[i * (width + 1) + width]
-        for k in range(reach[i] - i - 1, 0, -1):
-            total -= factor[i * (width + 1) + k] * c[i + k]
-        c[i] = total
-    squares, residual = lanes(work.squares, 0), lanes(work.residual, 0)
-    for kind in range(len(work.squares)):
-        squares[kind] = data[len(work.data) - rows.groups + kind] if kind < rows.groups else zero
     for row in range(len(rows.table) - 1):
         at, m = row * FIELDS, lanes(work.formed, row * (width + 1))
-        e, first = zero - m[width], table[at + FIRST]
-        for k in range(table[at + COUNT]):
+        count = width if whole else table[at + COUNT]
+        for k in range(count):
+            x[k] = m[k]
+        add_row(work.factor, width, table[at + FIRST], count, x, m[width], weight[table[at + KIND]])
+
+
+@inlined
+def _substitute(rows: Rows, work: Work, width: int, whole: bool) -> None:
+    table, factor, c = flat(rows.table), lanes(work.factor, 0), lanes(work.coefficients, 0)
+    squares, residual, data = lanes(work.squares, 0), lanes(work.residual, 0), lanes(work.data, 0)
+    for i in range(len(rows.reach) - 1, -1, -1):
+        total = factor[i * (width + 1) + width]
+        for k in range((width if whole else rows.reach[i] - i) - 1, 0, -1):
+            total -= factor[i * (width + 1) + k] * c[i + k]
+        c[i] = total
+    for kind in range(len(work.squares)):
+        squares[kind] = data[len(work.data) - rows.groups + kind] if kind < rows.groups else splat(0.0)
+    for row in range(len(rows.table) - 1):
+        at, m = row * FIELDS, lanes(work.formed, row * (width + 1))
+        e, first = 0.0 - m[width], table[at + FIRST]
+        for k in range(width if whole else table[at + COUNT]):
             e += m[k] * c[first + k]
         residual[row] = e
         squares[table[at + KIND]] += e * e
 
 
 @step
-def differentiate(rows: Rows, partials: Indices, parameter: Indices, slots: Slots, work: Work) -> None:
-    """After `smooth`: fill `tangent`, `jacobian`, and the lower triangle of `normal`."""
-    table, entries, values, width = flat(rows.table), flat(rows.entries), flat(rows.values), rows.width
-    starts, by, partial = flat(partials), flat(parameter), lanes(slots.partial, 0)
+def smooth(rows: Rows, slots: Slots, work: Work) -> None:
+    """Fill `factor`, `coefficients`, `residual` and `squares`.
+
+    One equation of the first or second order has a width of 5 or 6. Given as constants, these unroll the loops.
+    """
+    if rows.width == 5:
+        _factorise(rows, slots, work, 5, True, registers())
+        _substitute(rows, work, 5, True)
+    elif rows.width == 6:
+        _factorise(rows, slots, work, 6, True, registers())
+        _substitute(rows, work, 6, True)
+    else:
+        _factorise(rows, slots, work, rows.width, False, lanes(work.row, 0))
+        _substitute(rows, work, rows.width, False)
+
+
+@inlined
+def _tangent(rows: Rows, slots: Slots, work: Work, size: int, width: int, whole: bool) -> None:
+    """Fill `tangent`, and put the observations' e_k in `jacobian`."""
+    table, changes, rates, partial = (
+        flat(rows.table),
+        flat(rows.changes),
+        flat(rows.rates),
+        lanes(slots.partial, 0),
+    )
     weight, residual, c = lanes(work.weight, 0), lanes(work.residual, 0), lanes(work.coefficients, 0)
-    tangent, normal, zero = lanes(work.tangent, 0), lanes(work.normal, 0), splat(0.0)
-    size, spare = len(work.tangent) // len(rows.reach), len(work.data) - rows.groups
+    tangent, spare = lanes(work.tangent, 0), len(work.data) - rows.groups
     for i in range(len(work.tangent)):
-        tangent[i] = zero
+        tangent[i] = splat(0.0)
     for row in range(len(rows.table) - 1):
         at, m = row * FIELDS, lanes(work.formed, row * (width + 1))
         first, datum, w = table[at + FIRST], table[at + DATUM], weight[table[at + KIND]]
-        direct = lanes(work.jacobian, (datum if datum >= 0 else spare) * (size + 1) + 1)
-        for k in range(size):
-            direct[k] = zero
-        pull, varies = w * residual[row], False
-        for entry in range(table[at + ENTRIES], table[at + FIELDS + ENTRIES]):
-            slot, offset = entries[2 * entry], entries[2 * entry + 1]
-            for q in range(starts[slot], starts[slot + 1]):
-                change, varies = partial[q] * values[entry], True
-                if offset == width:
-                    direct[by[q]] -= change
+        direct, pull = (
+            lanes(work.jacobian, (datum if datum >= 0 else spare) * (size + 1) + 1),
+            w * residual[row],
+        )
+        for k in range(size if datum >= 0 else 0):
+            direct[k] = splat(0.0)
+        i, stop = table[at + CHANGES], table[at + FIELDS + CHANGES]
+        while i < stop:
+            k, e = changes[3 * i], splat(0.0)
+            while i < stop and changes[3 * i] == k:
+                change, column = partial[changes[3 * i + 1]] * rates[i], changes[3 * i + 2]
+                if column < 0:
+                    e += change
                 else:
-                    direct[by[q]] += change * c[first + offset]
-                    tangent[(first + offset) * size + by[q]] -= change * pull
-        if varies:
-            for k in range(size):
-                pull = w * direct[k]
-                for j in range(table[at + COUNT]):
-                    tangent[(first + j) * size + k] -= m[j] * pull
-    solve(work.factor, width, rows.reach, work.tangent, size)
+                    e += change * c[column]
+                    tangent[column * size + k] -= change * pull
+                i += 1
+            direct[k] = e
+            e *= w
+            for j in range(width if whole else table[at + COUNT]):
+                tangent[(first + j) * size + k] -= m[j] * e
+    solve(work.factor, width, rows.reach, work.tangent, size, whole)
+
+
+@inlined
+def _normal(rows: Rows, work: Work, size: int, width: int, whole: bool) -> None:
+    table, weight, residual = flat(rows.table), lanes(work.weight, 0), lanes(work.residual, 0)
+    tangent, normal = lanes(work.tangent, 0), lanes(work.normal, 0)
     for i in range(len(work.normal)):
-        normal[i] = zero
+        normal[i] = splat(0.0)
     for row in range(len(rows.table) - 1):
         at, m = row * FIELDS, lanes(work.formed, row * (width + 1))
         if table[at + DATUM] < 0:
@@ -129,7 +166,7 @@ def differentiate(rows: Rows, partials: Indices, parameter: Indices, slots: Slot
         jacobian[0] = residual[row]
         for k in range(size):
             total = jacobian[k + 1]
-            for j in range(table[at + COUNT]):
+            for j in range(width if whole else table[at + COUNT]):
                 total += m[j] * tangent[(first + j) * size + k]
             jacobian[k + 1] = total
             total *= weight[table[at + KIND]]
@@ -137,3 +174,17 @@ def differentiate(rows: Rows, partials: Indices, parameter: Indices, slots: Slot
                 normal[(k + 1) * (size + 1) + j] += total * jacobian[j]
     for group in range(rows.groups):
         normal[0] += weight[group] * lanes(work.squares, 0)[group]
+
+
+@step
+def differentiate(rows: Rows, slots: Slots, work: Work, size: int) -> None:
+    """After `smooth`: fill `tangent`, `jacobian`, and the lower triangle of `normal`. `size` is P."""
+    if rows.width == 5:
+        _tangent(rows, slots, work, size, 5, True)
+        _normal(rows, work, size, 5, True)
+    elif rows.width == 6:
+        _tangent(rows, slots, work, size, 6, True)
+        _normal(rows, work, size, 6, True)
+    else:
+        _tangent(rows, slots, work, size, rows.width, False)
+        _normal(rows, work, size, rows.width, False)

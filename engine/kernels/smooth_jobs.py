@@ -36,7 +36,7 @@ def load_inputs(inputs: Inputs, job: int, work: Work, lane: int) -> None:
 
 @step
 def _unload(vectors: Array, lane: int, out: Array, job: int) -> None:
-    for i in range(len(vectors)):
+    for i in range(out.shape[1]):
         out[job, i] = vectors[i, lane]
 
 
@@ -63,7 +63,7 @@ def minimise(
         searching = True
         while searching:
             smooth(rows, slots, work)
-            differentiate(rows, tape.partials, tape.parameter, slots, work)
+            differentiate(rows, slots, work, size)
             searching = False
             for lane in range(min(LANES, total - first)):
                 job = first + lane
@@ -106,7 +106,7 @@ def _fill(rows: Rows, work: Work, size: int, pulled: Array, filling: Array) -> N
                     for j in range(k + 1):
                         sums[(group * size + k) * size + j] += weight[group] * q[k] * q[j]
         if sweep == 0:
-            solve(work.factor, rows.width, rows.reach, pulled, size)
+            solve(work.factor, rows.width, rows.reach, pulled, size, False)
 
 
 @kernel
@@ -128,7 +128,7 @@ def assess(
             load_inputs(inputs, job, work, lane)
             run_tape(tape, theta, job, slots, lane, True)
         smooth(rows, slots, work)
-        differentiate(rows, tape.partials, tape.parameter, slots, work)
+        differentiate(rows, slots, work, size)
         _fill(rows, work, size, spare[0], spare[1])
         for lane in range(min(LANES, total - first)):
             _unload(work.coefficients, lane, out.coefficients, first + lane)

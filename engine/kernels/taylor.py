@@ -19,7 +19,7 @@ from data2ld.engine.kernels.tape import Slots, Tape
 
 MOST_TERMS = 72
 RESTART, KICKS, TERMS, PROBES = range(4)
-_REACH = 2.0  # of a step, over the Perron root
+_REACH = 2.5  # of a step, over the Perron root
 _NEGLIGIBLE = 2e-14
 
 
@@ -75,7 +75,7 @@ def _plan(course: Course, space: Space, length: float, columns: int) -> tuple[fl
             root = max(root, bound[link])
     for i in range(size + 1):
         old[i] = 1.0 if i < size else 0.0
-    sweeps, growth = 2 * size + 2, 1.0
+    sweeps, growth = 2 * size, 1.0
     for sweep in range(2 * sweeps):  # the power method; the first half forgets the units of the states
         largest = 0.0
         for i in range(size):
@@ -84,10 +84,11 @@ def _plan(course: Course, space: Space, length: float, columns: int) -> tuple[fl
             new[links[2 * link]] += bound[link] * old[links[2 * link + 1]]
         for i in range(size):
             largest += new[i]
+        shrink = 1.0 / largest if largest > 0.0 else 0.0
         if sweep >= sweeps:
             growth *= largest
         for i in range(size):
-            old[i] = new[i] / largest if largest > 0.0 else 0.0
+            old[i] = new[i] * shrink
     root = max(root, math.pow(growth, 1.0 / sweeps)) if growth < math.inf else root + largest
     steps = max(math.ceil(min(root / _REACH, 1e15)), 1.0)
     terms, term = 0, 1.0
@@ -119,22 +120,23 @@ def _localise(
 
 
 @inlined
-def _expand(course: Course, space: Space, terms: int, blocks: int) -> None:
-    """Compute the series from its first term."""
+def _expand(course: Course, space: Space, terms: int, orders: int, blocks: int, wide: bool) -> None:
+    """Compute the series from its first term. Links come in order of their component, and each has one."""
     links, value, local = flat(course.links), flat(space.value), lanes(space.local, 0)
-    series, numbers = lanes(space.series, 0), flat(space.series)
-    orders, stride = course.polynomial.shape[1], (course.components + 1) * blocks
-    for i in range(stride, (terms + 1) * stride):
-        series[i] = splat(0.0)
+    series, numbers, stride = lanes(space.series, 0), flat(space.series), (course.components + 1) * blocks
     for n in range(terms):
         inverse = 1.0 / (n + 1)
-        for link in range(len(course.links)):
-            target = (n + 1) * stride + links[2 * link] * blocks
-            for m in range(min(orders, n + 1)):
-                source, entry = (n - m) * stride + links[2 * link + 1] * blocks, link * orders + m
-                a, x = value[entry] * inverse, numbers[source * LANES] * inverse
-                for b in range(blocks):
-                    series[target + b] += a * series[source + b] + x * local[entry * blocks + b]
+        for b in range(blocks):
+            total, last = splat(0.0), -1
+            for link in range(len(course.links)):
+                if links[2 * link] != last:
+                    total, last = splat(0.0), links[2 * link]
+                for m in range(min(orders, n + 1)):
+                    source, entry = (n - m) * stride + links[2 * link + 1] * blocks, link * orders + m
+                    total += (value[entry] * inverse) * series[source + b]
+                    if wide:
+                        total += (inverse * local[entry * blocks + b]) * numbers[source * LANES]
+                series[(n + 1) * stride + last * blocks + b] = total
 
 
 @inlined
@@ -163,6 +165,9 @@ def shoot(
     stride, value, work = (size + 1) * blocks, flat(slots.value), 0.0
     for i in range(len(space.out) * blocks):
         out[i] = splat(0.0)
+    for n in range(1, MOST_TERMS + 1):
+        for b in range(blocks):
+            series[n * stride + size * blocks + b] = splat(0.0)
     for segment in range(len(course.length)):
         at, length = 4 * segment, course.length[segment]
         if segments[at + RESTART]:
@@ -187,7 +192,12 @@ def shoot(
         for i in range(int(steps)):
             if i == 0 or orders > 1:
                 _localise(space, count, orders, blocks, i / steps, 1.0 / steps, length / steps)
-            _expand(course, space, terms, blocks)
+            if orders > 1:  # the constants below let the compiler drop loops
+                _expand(course, space, terms, orders, blocks, wide)
+            elif wide:
+                _expand(course, space, terms, 1, blocks, True)
+            else:
+                _expand(course, space, terms, 1, 1, False)
             while k < stop and (probe[2 * k] * steps < i + 1 or i + 1 == steps):
                 row, slot, factor = probes[3 * k] * blocks, probes[3 * k + 2], probe[2 * k + 1]
                 source, s = probes[3 * k + 1] * blocks, probe[2 * k] * steps - i

@@ -4,15 +4,16 @@ With the noise variances integrated out under their 1/σ² priors, chain m has t
 
     −Σ (n_g/2) log RSS_g − (κ/2) Σ w e² − ½ Σ ((θ − mean)/sd)²
 
-at the smooth ĉ(θ, λ_m). The first sum is over groups of observations, the second over the equations' nodes.
+at the smooth ĉ(θ, λ_m). The first sum is over groups of observations, the second over all other rows.
 """
 
 import math
 from typing import NamedTuple
 
-from data2ld.engine.kernels.compiler import kernel, step
-from data2ld.engine.kernels.lanes import LANES, Array
-from data2ld.engine.kernels.metropolis import adapt, propose
+from data2ld.engine.kernels.compiler import inlined, kernel
+from data2ld.engine.kernels.gram import Gram, smooth_quickly
+from data2ld.engine.kernels.lanes import LANES, Array, flat
+from data2ld.engine.kernels.metropolis import adapt, move
 from data2ld.engine.kernels.smooth import Rows, Work, smooth
 from data2ld.engine.kernels.smooth_jobs import Inputs, load_inputs
 from data2ld.engine.kernels.tape import Slots, Tape, run_tape
@@ -24,7 +25,6 @@ _TARGET = 0.27  # the rate of acceptance
 class Density(NamedTuple):
     counts: Array  # (groups,)
     least: Array  # (groups,): added to the sums of squares, for data without noise
-    equations: int
     kappa: float
     prior: Array  # (2, P): mean and SD
     lower: Array  # (P,)
@@ -41,92 +41,98 @@ class Chains(NamedTuple):
 
 
 class Randoms(NamedTuple):
-    normals: Array  # (iterations, chains, P)
+    normals: Array  # (iterations × chains, P)
     uniforms: Array  # (iterations, chains + 3): for each chain; whether to swap, which pair, and to accept
     gains: Array  # (iterations,): of the adaptation, 0 after the burn-in
 
 
-@step
-def _measure(
-    rows: Rows,
-    tape: Tape,
-    slots: Slots,
-    work: Work,
-    inputs: Inputs,
-    density: Density,
-    chains: Chains,
-    begin: int,
-    end: int,
-) -> None:
+class Tables(NamedTuple):
+    rows: Rows
+    tape: Tape
+    slots: Slots
+    work: Work
+    gram: Gram
+    inputs: Inputs  # with a job for each chain
+
+
+@inlined
+def _height(tables: Tables, density: Density, trial: Array, chain: int) -> float:
+    squares, weight, lane = flat(tables.work.squares), flat(tables.work.weight), chain % LANES
+    size, groups, twice = trial.shape[1], len(density.counts), 0.0
+    for group in range(groups):
+        twice -= flat(density.counts)[group] * math.log(
+            squares[group * LANES + lane] + flat(density.least)[group]
+        )
+    for kind in range(groups, len(tables.work.weight)):
+        twice -= density.kappa * weight[kind * LANES + lane] * squares[kind * LANES + lane]
+    for k in range(size):
+        x = flat(trial)[chain * size + k]
+        twice -= ((x - flat(density.prior)[k]) / flat(density.prior)[size + k]) ** 2
+        if not flat(density.lower)[k] <= x <= flat(density.upper)[k]:
+            return -math.inf
+    return 0.5 * twice if twice < math.inf else -math.inf
+
+
+@inlined
+def _measure(tables: Tables, density: Density, chains: Chains, begin: int, end: int) -> None:
     """Set `trial_height` of the chains from `begin` to `end`."""
-    total, size = chains.trial.shape
     for first in range(begin - begin % LANES, end, LANES):
-        wanted = range(max(begin, first), min(end, first + LANES))
-        for chain in wanted:
-            if total > LANES:
-                load_inputs(inputs, chain, work, chain - first)
-            run_tape(tape, chains.trial, chain, slots, chain - first, False)
-        smooth(rows, slots, work)
-        for chain in wanted:
-            lane, height = chain - first, 0.0
-            for group in range(rows.groups):
-                height -= density.counts[group] * math.log(work.squares[group, lane] + density.least[group])
-            for kind in range(rows.groups, rows.groups + density.equations):
-                height -= density.kappa * work.weight[kind, lane] * work.squares[kind, lane]
-            for k in range(size):
-                x = chains.trial[chain, k]
-                height -= ((x - density.prior[0, k]) / density.prior[1, k]) ** 2
-                if not density.lower[k] <= x <= density.upper[k]:
-                    height = -math.inf
-            chains.trial_height[chain] = 0.5 * height if height < math.inf else -math.inf
+        for chain in range(max(begin, first), min(end, first + LANES)):
+            if len(chains.trial) > LANES:
+                load_inputs(tables.inputs, chain, tables.work, chain - first)
+            run_tape(tables.tape, chains.trial, chain, tables.slots, chain - first, False)
+        if len(tables.gram.factors):
+            smooth_quickly(tables.gram, tables.rows, tables.slots, tables.work)
+        else:
+            smooth(tables.rows, tables.slots, tables.work)
+        for chain in range(max(begin, first), min(end, first + LANES)):
+            flat(chains.trial_height)[chain] = _height(tables, density, chains.trial, chain)
+
+
+@inlined
+def _accept(chains: Chains, chain: int) -> None:
+    flat(chains.height)[chain], size = flat(chains.trial_height)[chain], chains.theta.shape[1]
+    for k in range(chain * size, (chain + 1) * size):
+        flat(chains.theta)[k] = flat(chains.trial)[k]
 
 
 @kernel
-def temper(
-    rows: Rows,
-    tape: Tape,
-    slots: Slots,
-    work: Work,
-    inputs: Inputs,
-    density: Density,
-    chains: Chains,
-    randoms: Randoms,
-    draws: Array,
-) -> None:
+def temper(tables: Tables, density: Density, chains: Chains, randoms: Randoms, draws: Array) -> None:
     """`draws` (iterations, P) gets the last chain's."""
-    theta, trial, height, proposed = chains.theta, chains.trial, chains.height, chains.trial_height
-    total, size = theta.shape
+    theta, trial, height, proposed = (
+        flat(chains.theta),
+        flat(chains.trial),
+        flat(chains.height),
+        flat(chains.trial_height),
+    )
+    (total, size), uniforms, tally = chains.theta.shape, flat(randoms.uniforms), flat(chains.tally)
     for lane in range(LANES):
-        load_inputs(inputs, min(lane, total - 1), work, lane)
+        load_inputs(tables.inputs, min(lane, total - 1), tables.work, lane)
     for i in range(len(draws)):
+        at, gain = i * (total + 3), flat(randoms.gains)[i]
         for chain in range(total):
-            normals = randoms.normals[i, chain]
-            propose(theta[chain], chains.shape[chain], normals, density.lower, density.upper, trial[chain])
-        _measure(rows, tape, slots, work, inputs, density, chains, 0, total)
+            for k in range(size):
+                step = move(chains.shape, chain, randoms.normals, i * total + chain, k)
+                trial[chain * size + k] = theta[chain * size + k] + step
+        _measure(tables, density, chains, 0, total)
         for chain in range(total):
             chance = (
                 math.exp(min(proposed[chain] - height[chain], 0.0)) if proposed[chain] > -math.inf else 0.0
             )
-            if randoms.gains[i] > 0.0:
-                adapt(chains.shape[chain], randoms.normals[i, chain], randoms.gains[i] * (chance - _TARGET))
-            if randoms.uniforms[i, chain] < chance:
-                chains.tally[0, chain] += 1.0
-                height[chain] = proposed[chain]
-                for k in range(size):
-                    theta[chain, k] = trial[chain, k]
-        if total > 1 and randoms.uniforms[i, total] < SWAP_CHANCE:
-            a = int(randoms.uniforms[i, total + 1] * (total - 1))
-            for k in range(size):
-                trial[a, k], trial[a + 1, k] = theta[a + 1, k], theta[a, k]
-            _measure(rows, tape, slots, work, inputs, density, chains, a, a + 2)
-            chains.tally[1, a] += 1.0
-            if randoms.uniforms[i, total + 2] < math.exp(
-                proposed[a] + proposed[a + 1] - height[a] - height[a + 1]
-            ):
-                chains.tally[2, a] += 1.0
-                for chain in range(a, a + 2):
-                    height[chain] = proposed[chain]
-                    for k in range(size):
-                        theta[chain, k] = trial[chain, k]
+            if gain > 0.0:
+                adapt(chains.shape, chain, randoms.normals, i * total + chain, gain * (chance - _TARGET))
+            if uniforms[at + chain] < chance:
+                tally[chain] += 1.0
+                _accept(chains, chain)
+        if total > 1 and uniforms[at + total] < SWAP_CHANCE:
+            a = int(uniforms[at + total + 1] * (total - 1))
+            for k in range(a * size, (a + 1) * size):
+                trial[k], trial[k + size] = theta[k + size], theta[k]
+            _measure(tables, density, chains, a, a + 2)
+            tally[total + a] += 1.0
+            if uniforms[at + total + 2] < math.exp(proposed[a] + proposed[a + 1] - height[a] - height[a + 1]):
+                tally[2 * total + a] += 1.0
+                _accept(chains, a)
+                _accept(chains, a + 1)
         for k in range(size):
-            draws[i, k] = theta[total - 1, k]
+            flat(draws)[i * size + k] = theta[(total - 1) * size + k]

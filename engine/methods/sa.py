@@ -35,7 +35,7 @@ class SA(Method):
     """`schedule` is "adaptive", or "paper": Boltzmann cooling of the sum of squares, with logistic acceptance.
 
     `temperature` is the first: by default 100 for the paper's schedule, and else N/20. `iterations` is by
-    default 200 times the square of the number of unknowns, and at least 3,000. `stderr` is "model" or "sandwich".
+    default 32 times the cube of the number of unknowns, and at least 3,000. `stderr` is "model" or "sandwich".
     """
 
     name = "sa"
@@ -57,13 +57,13 @@ class SA(Method):
         design, precision, level = sample.design, sample.precision, 2 * needs_levels(sample.design)
         first, _ = least_squares(sample, sample.rows, sample.start, precision, level=level)
         unknowns, size = first.theta, first.theta.shape[1]
-        iterations = self.iterations or min(max(200 * size**2, 3000), 10**6)
+        iterations = self.iterations or min(max(32 * size**3, 3000), 10**6)
         for row in np.flatnonzero(first.state != NOT_FINITE) if size else ():
             scale = np.maximum(np.abs(unknowns[row]), first.scale[row])
             walk = Walk(
                 np.tile(unknowns[row], (3, 1)),
                 np.full(2, np.inf),
-                np.diag(0.3 * scale),
+                np.diag(0.3 * scale)[None],
                 *unknown_bounds(design),
                 design.counts,
                 np.zeros(len(design.counts)),
@@ -91,6 +91,7 @@ class SA(Method):
         design, size = sample.design, len(walk.lower)
         tables, rows = at_observations(design, level).tables, np.array([row])
         aims, scale = targets(sample, rows, sample.precision[rows]), unknown_scales(sample, rows)[0]
+        aims = aims._replace(budget=aims.budget / 20)  # a walk makes far more trials than a search
         lower, upper = unknown_bounds(design)
         anneal(*tables, aims, walk, np.ones(1), np.zeros((1, size)), np.zeros(1))  # measures the start
         stage = max(min(iterations // _STAGES, _CHUNK // size), 1)

@@ -10,20 +10,22 @@ from data2ld.engine._schema import Number
 from data2ld.engine.inference.chains import effective_size, split_rhat
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.lanes import Array
-from data2ld.engine.kernels.temper import Chains, Density, Randoms, temper
+from data2ld.engine.kernels.temper import Chains, Density, Randoms, Tables, temper
 from data2ld.engine.kernels.trust_region import CONVERGED, EXHAUSTED, STALLED
 from data2ld.engine.methods._method import Count, Lambdas, Method, Positive, Seeds
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.finish import at_fixed_gamma, refine, smooth_fits
+from data2ld.engine.smoothing.gram import no_gram, tabulate
 from data2ld.engine.smoothing.ladder import Ladder
 from data2ld.engine.smoothing.smoother import smoother
 from data2ld.engine.smoothing.solution import SmoothSolutions
 
 _RISES = np.log([0.03, 0.5, 8.0, 130.0])  # of γ, from where the smoother's width is the data's time scale
 _PRIOR_WIDTH = 30.0  # times a parameter's expected size
-_CHUNK = 2**18  # random numbers drawn at once
+_CHUNK = 2**16  # random numbers drawn at once
 _MOST_DRAWS = 2**26
+_ROUNDING = 2e-3  # that is allowed in the log density
 _RHAT, _ESS = 1.05, 100.0
 
 
@@ -88,13 +90,16 @@ class SFT(Method):
         every = _Posterior(
             *(np.array(part) for part in zip(*(x[:-1] for x in found), strict=True)), found[0].draws
         )
-        top.theta, top.work[:] = every.mean, 1.0
+        optimum, top.theta, top.work[:] = top.rss.copy(), every.mean, 1.0
         top.state[np.isin(top.state, (EXHAUSTED, STALLED))] = CONVERGED  # the search only tested the mesh
         fits = smooth_fits(family, top, exact)
         assert isinstance(fits.solutions, SmoothSolutions)
         fits.covariance = fits.solutions.posterior = every.covariance
         fits.intervals, fits.draws = every.intervals, every.draws
         self._judge(fits, every)
+        excess = ((fits.squares * top.precision).sum(axis=1) / optimum - 1) * sample.design.freedom
+        for row in np.flatnonzero(excess > 3 + top.theta.shape[1]):
+            fits.warn(row, "The posterior mean fits poorly: the posterior is curved, or has several modes.")
         return fits
 
     def _judge(self, fits: Fits, every: _Posterior) -> None:
@@ -124,62 +129,69 @@ class SFT(Method):
             prior[1] = self.prior_sd
         kappa = 1.0 if self.lambdas else 1 / sample.spread[row, 0]
         least = sample.least[row] * design.counts
-        return Density(
-            design.counts, least, len(design.states), float(kappa), prior, design.lower, design.upper
-        )
+        return Density(design.counts, least, float(kappa), prior, design.lower, design.upper)
 
     def _sample(self, family: Family, jobs: Jobs, seed: int) -> _Posterior:
-        sample, row, level, (count, size) = (
-            family.sample,
-            jobs.source[0],
-            int(jobs.level[0]),
-            jobs.theta.shape,
-        )
-        tables, inputs, density = (
-            smoother(family.design, level).tables,
-            family.inputs(jobs, level),
-            self._density(sample, row),
-        )
-        shape = np.tile(np.diag(0.1 * np.minimum(sample.scale[row], density.prior[1])), (count, 1, 1))
-        heights, trial_heights = np.full((2, count), -np.inf)
-        chains = Chains(jobs.theta, heights, shape, jobs.theta.copy(), trial_heights, np.zeros((3, count)))
-        rng, draws, burn = (
-            np.random.default_rng(seed),
-            np.empty((self.iterations, size)),
-            int(self.burn_in * self.iterations),
-        )
-        chunk = max(_CHUNK // (count * size), 1)
+        """By the normal equations if they prove accurate where the chains end, and else by rotations."""
+        level, density = int(jobs.level[0]), self._density(family.sample, jobs.source[0])
+        own, inputs = smoother(family.design, level).tables, family.inputs(jobs, level)
+        robust = Tables(*own, no_gram(), inputs)
+        quick = robust._replace(gram=tabulate(own[0], inputs.data[jobs.source[0]]))
+        shape = np.diag(0.1 * np.minimum(family.sample.scale[jobs.source[0]], density.prior[1]))
+        for tables in (quick, robust):
+            chains = _start(jobs.theta, shape)
+            draws = self._run(tables, density, chains, np.random.default_rng(seed))
+            spread = draws[np.linspace(0, len(draws) - 1, 8).astype(np.int64)]
+            if tables is robust or all(_agree(quick, robust, density, chains, theta) for theta in spread):
+                break
+        return _describe(draws, chains, density, family.sample)
+
+    def _run(self, tables: Tables, density: Density, chains: Chains, rng: np.random.Generator) -> Array:
+        """The last chain's draws after the burn-in."""
+        (count, size), burn = chains.theta.shape, int(self.burn_in * self.iterations)
+        draws, chunk = np.empty((self.iterations, size)), max(_CHUNK // (count * size), 1)
         for begin, end in ((0, burn), (burn, self.iterations)):
             chains.tally[:] = 0.0
             for done in range(begin, end, chunk):
                 steps = np.arange(done, min(done + chunk, end))
-                gains = np.minimum(0.9, 0.03 * size * ((steps + 1) / max(burn, 1)) ** -0.7 / 3) * (
-                    steps < burn
+                gains = (
+                    np.minimum(0.9, 0.01 * size * (burn / (steps + 1)) ** 0.7) if done < burn else 0.0 * steps
                 )
-                normals, uniforms = (
-                    rng.standard_normal((len(steps), count, size)),
-                    rng.random((len(steps), count + 3)),
-                )
-                temper(
-                    *tables,
-                    inputs,
-                    density,
-                    chains,
-                    Randoms(normals, uniforms, gains),
-                    draws[done : done + len(steps)],
-                )
-        kept, tails = draws[burn:], [(1 - sample.level) / 2, (1 + sample.level) / 2]
-        columns = np.ascontiguousarray(kept.T)
-        mean = columns.mean(axis=1)
-        covariance = np.einsum("in,jn->ij", *[columns - mean[:, None]] * 2) / (len(kept) - 1)
-        return _Posterior(
-            mean,
-            covariance,
-            np.quantile(columns, tails, axis=1).T,
-            effective_size(kept),
-            split_rhat(kept),
-            chains.tally[0] / len(kept),
-            chains.tally[2, :-1] / np.maximum(chains.tally[1, :-1], 1),
-            np.abs(mean - density.prior[0]) * np.sqrt(covariance.diagonal()) / density.prior[1] ** 2,
-            kept if len(sample.rows) == 1 else None,
-        )
+                normals = rng.standard_normal((len(steps) * count, size))
+                randoms = Randoms(normals, rng.random((len(steps), count + 3)), gains)
+                temper(tables, density, chains, randoms, draws[done : done + len(steps)])
+        return draws[burn:]
+
+
+def _start(theta: Array, shape: Array) -> Chains:
+    heights, trial_heights = np.full((2, len(theta)), -np.inf)
+    shapes, tally = np.tile(shape, (len(theta), 1, 1)), np.zeros((3, len(theta)))
+    return Chains(theta.copy(), heights, shapes, theta.copy(), trial_heights, tally)
+
+
+def _agree(quick: Tables, robust: Tables, density: Density, chains: Chains, theta: Array) -> bool:
+    """Whether both give each chain the same log density at `theta`."""
+    count, heights = len(chains.theta), []
+    for tables in (quick, robust):
+        still = _start(np.tile(theta, (count, 1)), chains.shape[0])
+        randoms = Randoms(np.zeros(chains.theta.shape), np.ones((1, count + 3)), np.zeros(1))
+        temper(tables, density, still, randoms, np.empty((1, len(theta))))
+        heights.append(still.trial_height)
+    return bool(np.allclose(heights[0], heights[1], rtol=0, atol=_ROUNDING))
+
+
+def _describe(draws: Array, chains: Chains, density: Density, sample: Sample) -> _Posterior:
+    columns = np.ascontiguousarray(draws.T)
+    mean = columns.mean(axis=1)
+    covariance = np.einsum("in,jn->ij", *[columns - mean[:, None]] * 2) / (len(draws) - 1)
+    return _Posterior(
+        mean,
+        covariance,
+        np.quantile(columns, [(1 - sample.level) / 2, (1 + sample.level) / 2], axis=1).T,
+        effective_size(draws),
+        split_rhat(draws),
+        chains.tally[0] / len(draws),
+        chains.tally[2, :-1] / np.maximum(chains.tally[1, :-1], 1),
+        np.abs(mean - density.prior[0]) * np.sqrt(covariance.diagonal()) / density.prior[1] ** 2,
+        draws if len(sample.rows) == 1 else None,
+    )

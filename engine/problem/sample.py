@@ -27,8 +27,8 @@ def _time_scale(times: Array, values: Array) -> Array:
     left = np.minimum(place.astype(np.int64), len(times) - 2)
     even = values.take(left, axis=1) * (1 - (place - left)) + values.take(left + 1, axis=1) * (place - left)
     even -= even.mean(axis=1, keepdims=True)
-    peak = np.abs(fft.rfft(even, 4 * count)[:, 2:]).argmax(axis=1) + 2
-    return np.asarray((times[-1] - times[0]) * 4 * count / (count - 1) / (2 * np.pi * peak))
+    peak = np.abs(fft.rfft(even, 2 * count)[:, 1:]).argmax(axis=1) + 1
+    return np.asarray((times[-1] - times[0]) * 2 * count / (count - 1) / (2 * np.pi * peak))
 
 
 def _roughness(times: Array, values: Array, weights: Array) -> Array:

@@ -106,7 +106,8 @@ class _Builder:
         for state, order in design.system.orders.items():
             top = self.index[state, order - 1]
             self.links += [(k, k + 1, ex.ONE) for k in range(top - order + 1, top)]
-            self.links += [(top, source, x) for source, x in self.sources(design.system.equations[state])]
+            sources = self.sources(design.system.equations[state]) or [(top, ex.ZERO)]
+            self.links += [(top, source, x) for source, x in sources]
         self.lengths: list[Array] = []
         self.restarts: list[int] = []
         self.count = 0

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, vstack
 
 from data2ld.engine._errors import InputError
 from data2ld.engine._limits import MAX_BASIS
@@ -15,6 +15,7 @@ from data2ld.engine.problem.timeline import Clock
 from data2ld.engine.smoothing.basis import make_mesh
 
 CONSTANT = -1  # the column of a form's forcing
+_CHUNK = 2**16  # times at once, to bound the temporary arrays
 
 
 class Stencil(NamedTuple):
@@ -30,7 +31,10 @@ class Stencil(NamedTuple):
 
 def sparse(values: Array, columns: Indices, size: int) -> csr_array:
     count, width = values.shape
-    return csr_array((values.ravel(), columns.ravel(), np.arange(count + 1) * width), shape=(count, size))
+    starts = np.arange(count + 1, dtype=np.int32) * np.int32(width)
+    return csr_array(
+        (values.ravel(), columns.ravel().astype(np.int32, copy=False), starts), shape=(count, size)
+    )
 
 
 class Expansion:
@@ -55,6 +59,11 @@ class Expansion:
             )
 
     def stencil(self, program: Program, run: int, form: Linear, times: Array) -> Stencil:
+        if len(times) > _CHUNK:
+            chunks = (
+                self.stencil(program, run, form, t) for t in np.array_split(times, len(times) // _CHUNK + 1)
+            )
+            return Stencil(*map(np.concatenate, zip(*chunks, strict=True)))
         clock = Clock(self.design, run, times)
         parts: list[tuple[Any, Any, Any]] = []
         for state, derivative, coefficient in form.terms:
@@ -65,7 +74,7 @@ class Expansion:
         for slot, factor in program.parts(form.forcing, clock):
             parts.append((slot, CONSTANT, np.ones((len(times), 1)) * np.reshape(factor, (-1, 1))))
         shape = len(times), sum(values.shape[1] for _, _, values in parts)
-        stencil, first = Stencil(np.empty(shape, np.int32), np.empty(shape, np.int64), np.empty(shape)), 0
+        stencil, first = Stencil(np.empty(shape, np.int32), np.empty(shape, np.int32), np.empty(shape)), 0
         for slot, columns, values in parts:
             own = np.s_[:, first : (first := first + values.shape[1])]
             stencil.slots[own], stencil.columns[own] = np.reshape(slot, (-1, 1)), columns
@@ -76,6 +85,12 @@ class Expansion:
         self, run: int, form: Linear, times: Array, theta: Array, coefficients: Array
     ) -> tuple[Array, csr_array, Array]:
         """The form's values, and its derivatives by the coefficients and, at fixed coefficients, by θ."""
+        if len(times) > _CHUNK:
+            chunks = np.array_split(times, len(times) // _CHUNK + 1)
+            fitted, rows, direct = zip(
+                *(self.linearise(run, form, t, theta, coefficients) for t in chunks), strict=True
+            )
+            return np.concatenate(fitted), vstack(rows, "csr"), np.concatenate(direct)
         program = Program(self.design)
         slots, columns, values = self.stencil(program, run, form, times)
         slot, partials = slot_values(program.tape(), theta)

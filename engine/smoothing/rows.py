@@ -12,7 +12,8 @@ import numpy as np
 from data2ld.engine._errors import InputError
 from data2ld.engine.kernels.band import compress
 from data2ld.engine.kernels.lanes import Array, Indices
-from data2ld.engine.kernels.smooth import FIELDS, Rows
+from data2ld.engine.kernels.smooth import CHANGES, COUNT, DATUM, ENTRIES, FIELDS, FIRST, KIND, Rows
+from data2ld.engine.kernels.tape import Tape
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.system import Linear, Term
@@ -69,8 +70,10 @@ class RowBuilder:
             )
         kept = values != 0
         table = np.empty((len(values), FIELDS), np.int64)
-        table[:, 0], table[:, 1] = _extent(columns, kept & (columns != CONSTANT))
-        table[:, 2], table[:, 3], table[:, 4] = kind, data, kept.sum(axis=1)
+        table[:, FIRST], table[:, COUNT] = _extent(
+            columns, kept & (columns != CONSTANT)
+        )  # COUNT: the stop, so far
+        table[:, KIND], table[:, DATUM], table[:, ENTRIES] = kind, data, kept.sum(axis=1)
         self._tables.append(table)
         self._entries.append((self._count + kept.nonzero()[0], slots[kept], columns[kept], values[kept]))
         self._count += len(values)
@@ -100,7 +103,7 @@ class RowBuilder:
         kept = np.flatnonzero(triangle[:-1, 0])
         band = np.minimum(first + kept[:, None] + np.arange(width), stop - 1)
         feed = feed._replace(rows=(columns, values), shape=triangle.shape, kept=kept)
-        return feed, Stencil(np.zeros(band.shape, np.int64), band, triangle[kept])
+        return feed, Stencil(np.zeros(band.shape, np.int32), band, triangle[kept])
 
     def _equations(self, run: int) -> None:
         system = self.design.system
@@ -132,25 +135,33 @@ class RowBuilder:
                     before = at(np.nextafter(time, -np.inf), Linear((Term(*key, ex.MINUS_ONE),), ex.ZERO))
                     self._add(jump.beside(before), kind)
 
-    def rows(self) -> Rows:
+    def rows(self, tape: Tape) -> Rows:
         unsorted = np.concatenate(self._tables)
-        order = np.argsort(unsorted[:, 0], kind="stable")
+        order = np.argsort(unsorted[:, FIRST], kind="stable")
         table = np.zeros((len(order) + 1, FIELDS), np.int64)
         table[:-1] = unsorted[order]
-        first, stop = table[:-1, 0], np.maximum.accumulate(table[:-1, 1])
-        table[:-1, 1] = stop - first
-        table[:, 4] = table[:, 4].cumsum() - table[:, 4]
-        width = int(table[:, 1].max())
+        first, stop = table[:-1, FIRST], np.maximum.accumulate(table[:-1, COUNT])
+        table[:-1, COUNT] = stop - first
+        table[:, ENTRIES] = table[:, ENTRIES].cumsum() - table[:, ENTRIES]
+        width = int(table[:, COUNT].max())
         if len(table) * width > _MOST_NUMBERS:
             raise InputError(
                 f"The smoother would need {len(table):,} rows of {width:,} numbers, which is too much memory. "
                 "Use a smaller basis, fewer input samples, or the method nls."
             )
         row, slots, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
-        by_row = np.argsort(order.argsort()[row], kind="stable")
+        by_row = np.argsort(row := order.argsort()[row], kind="stable")
+        row, slots, columns, values = row[by_row], slots[by_row], columns[by_row], values[by_row]
         known = columns == CONSTANT
-        entries = np.column_stack([slots, np.where(known, width, columns - unsorted[row, 0])])[by_row]
+        entries = np.column_stack([slots, np.where(known, width, columns - first[row])]).astype(np.int32)
+        counts = np.diff(tape.partials)[slots]
+        entry = np.arange(len(slots)).repeat(counts)
+        partial = np.arange(len(entry)) + (tape.partials[slots] + counts - counts.cumsum())[entry]
+        by_parameter = np.lexsort((tape.parameter[partial], row[entry]))
+        entry, partial = entry[by_parameter], partial[by_parameter]
+        changes = np.column_stack([tape.parameter[partial], partial, columns[entry]]).astype(np.int32)
+        table[:, CHANGES] = np.searchsorted(row[entry], np.arange(len(table)))
         own = np.arange(self.expansion.size)
         reach = np.maximum(stop[np.searchsorted(first, own, "right") - 1] * (own >= first[0]), own + 1)
-        values = np.where(known, -values, values)[by_row]
-        return Rows(table, entries.astype(np.int32), values, reach, width, len(self.design.counts))
+        signed = np.where(known, -values, values)
+        return Rows(table, entries, signed, changes, values[entry], reach, width, len(self.design.counts))

@@ -34,10 +34,10 @@ class Smoother:
         self.design, self.expansion = design, Expansion(design, level)
         builder = RowBuilder(design, self.expansion)
         self._feeds, self._count_data = builder.feeds, builder.count_data
-        rows, tape = builder.rows(), builder.program.tape()
+        rows = builder.rows(tape := builder.program.tape())
         self.groups, size, count = rows.groups, len(design.parameters), len(rows.table) - 1
         self.kinds = rows.groups + len(design.states) + 2 * len(design.components)
-        band, basis = rows.width + 1, self.expansion.size
+        band, basis = rows.width + 1, self.expansion.size + rows.width
         lengths = {
             "weight": self.kinds,
             "data": self._count_data + rows.groups,
@@ -110,12 +110,13 @@ class Smoother:
     def internals(self, inputs: Inputs, theta: Array) -> Internals:
         """Of the first job."""
         coefficients, size = self.assess(inputs, theta).coefficients[0], self.expansion.size
-        tangent = self._work.tangent[:, 0].reshape(size, theta.shape[1]).copy()
+        tangent = self._work.tangent[: size * theta.shape[1], 0].reshape(size, theta.shape[1]).copy()
         self.trace(inputs, theta)
-        factor = self._work.factor[:, 0].reshape(size, -1)[:, :-1].copy()
+        width = self.tables[0].width
+        factor = self._work.factor[:, 0].reshape(-1, width + 1)[:size, :-1].copy()
         roots, factor[:, 0] = np.sqrt(factor[:, :1]), 1.0
         return Internals(
-            coefficients, tangent, (factor * roots).T, self._inverse[:, 0].reshape(size, -1).copy()
+            coefficients, tangent, (factor * roots).T, self._inverse[:, 0].reshape(-1, width)[:size].copy()
         )
 
     def state_curves(self, coefficients: Array) -> Array:

@@ -72,6 +72,12 @@ class _Spread(NamedTuple):
     covariance: Array
 
 
+def _scaled(rows: sparse.csr_array, factors: Array) -> sparse.csr_array:
+    """In place, since a long series makes them large."""
+    rows.data *= factors.repeat(np.diff(rows.indptr))
+    return rows
+
+
 class SmoothSolution:
     def __init__(self, every: SmoothSolutions, row: int) -> None:
         self._every, self._row, self._design = every, row, every.family.design
@@ -126,13 +132,12 @@ class SmoothSolution:
         return np.asarray(cho_solve_banded((self._inner.cholesky, True), sides, check_finite=False))
 
     def _observed(self) -> _Observed:
-        design = self._design
-        parts = [
+        design, roots = self._design, np.sqrt(self._design.weights * self._precision[self._design.group])
+        parts = (
             self._within(run, design.forms[name], design.times[rows]) for run, name, rows in design.blocks
-        ]
+        )
         fitted, rows, direct = zip(*parts, strict=True)
-        roots = np.sqrt(design.weights * self._precision[design.group])
-        phi = sparse.csr_array(sparse.vstack(rows).multiply(roots[:, None]))
+        phi = _scaled(rows[0] if len(rows) == 1 else sparse.vstack(rows, "csr"), roots)
         jacobian = phi @ self._inner.tangent + np.concatenate(direct) * roots[:, None]
         pull = (jacobian - phi @ self._solve(phi.T @ jacobian)) @ self._every.errors.gain[self._row]
         residuals = (self._every.family.sample.values[self._row] - np.concatenate(fitted)) * roots
@@ -140,8 +145,9 @@ class SmoothSolution:
 
     @staticmethod
     def _spread_of(observed: _Observed, noise: Array) -> _Spread:
-        phi, pull = observed.rows, observed.pull * noise[:, None]
-        return _Spread(phi.T @ phi.multiply(noise[:, None]), phi.T @ pull, observed.pull.T @ pull)
+        """This uses up the rows."""
+        phi, pull = _scaled(observed.rows, np.sqrt(noise)), observed.pull * np.sqrt(noise)[:, None]
+        return _Spread(phi.T @ phi, phi.T @ pull, pull.T @ pull)
 
     @cached_property
     def _spread(self) -> _Spread:

@@ -1,0 +1,65 @@
+"""Tabulate the normal equations of an inner fit, where few enough products of slots occur in them."""
+
+import numpy as np
+
+from data2ld.engine.kernels.gram import Gram
+from data2ld.engine.kernels.lanes import Array, allocate
+from data2ld.engine.kernels.smooth import DATUM, ENTRIES, FIRST, KIND, Rows
+
+_MOST_PAIRS = 3_000_000  # of entries within rows
+_MOST_CELLS = 10_000_000
+
+
+def no_gram() -> Gram:
+    return Gram(
+        np.zeros((0, 5), np.int64),
+        allocate(0),
+        np.zeros((0, 0)),
+        np.zeros((0, 2), np.int64),
+        np.zeros((0, 0)),
+    )
+
+
+def tabulate(rows: Rows, data: Array) -> Gram:
+    """`data` is the kernels' form of one data set."""
+    table, width, counts = rows.table[:-1], rows.width, np.diff(rows.table[:, ENTRIES])
+    row, (slot, offset) = np.arange(len(table)).repeat(counts), rows.entries.T.astype(np.int64)
+    observed = np.flatnonzero(table[:, DATUM] >= 0)
+    if slot[table[row, DATUM] >= 0].any() or (counts**2).sum() > _MOST_PAIRS:
+        return no_gram()
+    added = observed, np.zeros_like(observed), np.full(len(observed), width), data[table[observed, DATUM]]
+    order = np.argsort(np.concatenate([row, observed]), kind="stable")
+    row, slot, offset, value = (
+        np.concatenate(x)[order] for x in zip((row, slot, offset, rows.values), added, strict=True)
+    )
+    counts[observed] += 1
+    left = np.arange(len(row)).repeat(counts[row])
+    right = np.arange(len(left)) + (counts.cumsum()[row] - counts[row].cumsum())[left]
+    upper = offset[left] <= offset[right]
+    left, right = left[upper], right[upper]
+    last, slots = len(rows.reach) * (width + 1), slot.max() + 1
+    cell = (table[row[left], FIRST] + offset[left]) * (width + 1)
+    cell = np.where(
+        offset[left] == width,
+        last,
+        cell + np.where(offset[right] == width, width, offset[right] - offset[left]),
+    )
+    low, high = np.minimum(slot[left], slot[right]), np.maximum(slot[left], slot[right])
+    keys, product = np.unique((table[row[left], KIND] * slots + low) * slots + high, return_inverse=True)
+    if len(keys) * last > _MOST_CELLS:
+        return no_gram()
+    cells = np.bincount(product * (last + 1) + cell, value[left] * value[right], len(keys) * (last + 1))
+    cells = cells.reshape(len(keys), -1)
+    used = cells[:, :-1] != 0
+    first, stop = (
+        used.argmax(axis=1),
+        np.where(cells[:, -1] != 0, last + 1, last - used[:, ::-1].argmax(axis=1)),
+    )
+    if (stop - first).sum() > 8 * len(table) * width**2:  # slower than the rotations
+        return no_gram()
+    formed = np.zeros((len(table), width + 1))
+    np.add.at(formed, (row, offset), value)
+    factors = np.column_stack([keys // slots**2, keys // slots % slots, keys % slots, first, stop])
+    return Gram(
+        factors, allocate(len(keys)), cells, table[observed][:, [FIRST, KIND]].copy(), formed[observed]
+    )
