@@ -15,6 +15,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import findfont, fontManager, get_font
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
 
 from data2ld.engine._text import printable
@@ -41,7 +42,8 @@ def panels(count: int, across: int, size: tuple[float, float], **sharing: Any) -
     """A figure of `count` panels in rows of `across`, each of `size` inches."""
     across = min(across, count)
     down = math.ceil(count / across)
-    figure = _Figure(figsize=(max(across * size[0] + 0.5, 5.5), down * size[1] + 0.9), layout="constrained")
+    layout = ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.07)  # a title must not touch the ticks above it
+    figure = _Figure(figsize=(max(across * size[0] + 0.5, 5.5), down * size[1] + 0.9), layout=layout)
     axes = list(figure.subplots(down, across, squeeze=False, **sharing).flat)
     for unused in axes[count:]:
         unused.remove()

@@ -22,7 +22,7 @@ ACROSS = 4
 
 _DRAWN = [
     *("truth", "bound", "rmse", "rmse_mcse", "efficiency", "coverage", "coverage_mcse", "seconds_mean"),
-    *("n_interval", "n_failed", "n_pending"),
+    *("n_interval", "n_ok", "n_failed", "n_pending"),
 ]
 _BUILT_IN = {
     "data2ld": (BLUE, "o"),
@@ -59,6 +59,8 @@ class View:
         self.notes: list[str] = []
         if pending := int(self.summary["n_pending"].sum()):
             self.notes.append(f"Incomplete: {pending:,} fits are pending.")
+        if empty := int(((self.summary["n_ok"] == 0) & (self.summary["n_failed"] > 0)).sum()):
+            self.notes.append(f"No fit is ok in {empty:,} of the {self.summary['n_ok'].size:,} cells.")
 
     def labels(self, dimension: str) -> list[Any]:
         return list(self.summary[dimension].to_numpy().tolist())

@@ -16,13 +16,15 @@ from data2ld.orchestrator.reporting.panels import Look, View, log_scale, spread
 Z = 1.96  # bars and bands are 95% Monte Carlo intervals
 
 _BOUND: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1.1}
+_MARKER_SCALES = {"s": 0.85, "D": 0.8}  # these look larger than a circle of their size
 
 
 def rmse(view: View, against: str) -> Figure:
     against = view.dimension(against)
     figure, panels = view.grid([name for name in view.scenario if name != against])
     x = np.array(view.labels(against), dtype=float)
-    sizes = np.linspace(4 + min(len(view.methods), 5), 4.5, len(view.methods))  # so that ties stay in sight
+    # Good methods tie. Each is drawn finer than the one beneath it, so that all stay in sight.
+    sizes = np.linspace(min(3.5 + 2.5 * len(view.methods), 14), 4, len(view.methods))
     for axes, data in panels:
         bound = _finite(data["bound"])
         if len(x) > 1:
@@ -33,7 +35,7 @@ def rmse(view: View, against: str) -> Figure:
         for method, size in zip(view.methods, sizes, strict=True):
             own, look = data.sel({"method": method}), view.looks[method]
             y, half = _finite(own["rmse"]), Z * _finite(own["rmse_mcse"])
-            axes.plot(x, y, color=look.colour, linewidth=1.2)
+            axes.plot(x, y, color=look.colour, linewidth=size / 3.5)
             axes.vlines(x, np.maximum(y - half, y / 100), y + half, color=look.colour, linewidth=1)
             _markers(axes, x, y, own, look, size)
         if _all_positive(np.append(_finite(data["rmse"]), bound)):
@@ -122,6 +124,6 @@ def _markers(axes: Axes, x: NDArray, y: NDArray, cells: xr.Dataset, look: Look, 
             look.marker,
             color=look.colour,
             markerfacecolor=face,
-            markersize=size,
+            markersize=size * _MARKER_SCALES.get(look.marker, 1.0),
             zorder=3,
         )

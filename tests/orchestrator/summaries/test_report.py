@@ -80,6 +80,7 @@ def test_labels_are_not_read_as_mathematics_and_settings_are_left_alone(awkward)
     figure.savefig(io.BytesIO(), format="pdf")
     assert {"<script>", "=1+1", "a_b%", "_$x^$"} <= legend(figure).keys()
     assert any(label.startswith("hollow") for label in legend(figure))
+    assert "No fit is ok in 1 of the 16 cells." in figure.get_suptitle()
     assert dict.copy(mpl.rcParams) == before
 
 
