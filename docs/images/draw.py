@@ -22,7 +22,7 @@ def save(figure: Figure, name: str) -> None:
 
 def main() -> None:
     figure = fit(Model.load(EXAMPLES / "head-impact.toml"), EXAMPLES / "head-impact.csv").plot()
-    figure.axes[0].set(xlabel="time (ms)", ylabel="head acceleration (100 g)")
+    figure.axes[0].set(xlabel="time (ms)", ylabel="head deceleration (100 g)")
     save(figure, "fit.png")
     with tempfile.TemporaryDirectory() as folder:
         store = Path(folder) / "demo.zarr"

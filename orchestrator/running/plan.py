@@ -81,6 +81,8 @@ class Plan:
         method, size = self._kind(block)
         self._left[method, size] -= fits
         if seconds:
+            if seconds < _SHORTEST_SECONDS and fits > self._largest[method]:
+                self._untried.append(method)  # so short a batch is mostly overhead: time a larger one
             self._costs[method].setdefault(size, _Cost()).add(seconds, fits)
             self._largest[method] = max(self._largest[method], fits)
 

@@ -53,8 +53,10 @@ def summarise(store: Location, client: "Client | None" = None) -> xr.Dataset:
 def compute_summary(store: Location, client: "Client | None" = None) -> xr.Dataset:
     """The summary, from the fits alone and without saving it."""
     if client is not None and client.nthreads():
+        from distributed import KilledWorker
+
         # Sending fits to workers that cannot read them would cost more than reducing them here.
-        with suppress(ChangedError, StoreError, OSError):
+        with suppress(ChangedError, StoreError, OSError, KilledWorker):
             return _compute(Store(store), scheduler=client.get)
     for _ in range(_ATTEMPTS):
         with suppress(ChangedError):

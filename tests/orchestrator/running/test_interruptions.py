@@ -6,7 +6,9 @@ import random
 import shlex
 import signal
 import time
+from collections import Counter
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -61,7 +63,9 @@ def test_a_kill_costs_only_the_last_seconds_of_work(lab):
     lab.wait_for(lambda: len(lab.waiting_pids()) >= 150)
     os.killpg(process.pid, signal.SIGKILL)
     process.wait()
-    assert 0 <= len(lab.waiting_pids()) - lab.done() <= 4 / 0.05
+    lost = len(lab.waiting_pids()) - lab.done()
+    print(f"{lost} fits were lost")
+    assert 0 <= lost <= 4 / 0.05
 
 
 @pytest.mark.slow
@@ -143,7 +147,7 @@ def test_sigkills_at_random_moments_lose_nothing(lab):
         time.sleep(rng.uniform(0, delay))
         if process.poll() is not None:
             return 0
-        os.killpg(process.pid, signal.SIGKILL)
+        rng.choice([os.kill, os.killpg])(process.pid, signal.SIGKILL)
         process.communicate()
         return 1
 
@@ -157,29 +161,29 @@ def test_sigkills_at_random_moments_lose_nothing(lab):
                 count += 1
         return count
 
-    kills, rounds = 0, 0
-    while kills < 20:
+    def at_work(process):
+        return process.poll() is not None or (root.exists() and status(lab.store).workers)
+
+    kills, rounds = Counter(), 0
+    while kills.total() < 20 or len(+kills) < 5:
         rounds += 1
         sigmas.insert(0, rng.randrange(11, 99) / 1000 + rounds / 1e5)
         path = lab.campaign(1500 + 500 * rounds, ["nls", "data2ld"], sigmas, [15, 31])
         for moment in ("start-up", "growth", "flush", "summary"):
             before = lab.load() if root.exists() else None
-            event = {"start-up": lambda: True, "growth": changed("estimate/*"), "flush": changed("upper/*")}
+            event = {"start-up": lambda: True, "growth": changed("estimate/*")}
             event["summary"] = Path(lab.store, "summary").exists
             process = lab.start("submit", path, "--store", lab.store, "--workers", 2)
             if moment == "flush":
-                lab.wait_for(
-                    lambda process=process: (
-                        process.poll() is not None or status(lab.store).workers if root.exists() else False
-                    )
-                )
+                lab.wait_for(partial(at_work, process))
+                kills["worker"] += kill_workers(process)
                 event["flush"] = changed("upper/*")
-                kills += kill_workers(process)
-            kills += kill_after(event[moment], process, 3.0 if moment == "start-up" else 0.02)
+            kills[moment] += kill_after(event[moment], process, 3.0 if moment == "start-up" else 0.02)
             assert process.returncode in (0, -signal.SIGKILL), process.communicate()[1]
             lab.wait_for(lambda: not files_at(lab.store).is_locked())
             if before is not None:
                 lab.assert_kept(before)
+    print(dict(kills))
     lab.command("resume", lab.store, "--workers", 2)
     run(path, lab.folder / "undisturbed", workers=1)
     lab.assert_same(lab.store, lab.folder / "undisturbed")

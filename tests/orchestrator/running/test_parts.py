@@ -46,6 +46,16 @@ def test_the_plan_hands_out_each_pending_fit_once_in_batches_that_follow_cost(tm
     assert max(sizes["fast"]) > 300
 
 
+def test_the_time_left_is_not_that_of_the_first_tiny_batches(tmp_path):
+    layout = Layout.plan({"method": ("a", "b"), "sigma": (1.0,), "N": (5,)}, 10**6, ("k",), ("x",))
+    with locked(tmp_path / "store") as files:
+        plan = Plan(Writer(files, layout, np.ones(1), {"campaign": {}}).store)
+    for _ in range(12):
+        block, batch = plan.take(threads=1)
+        plan.finish(block, len(batch.replicates), 5e-3 + 1e-4 * len(batch.replicates))
+    assert plan.work_left() == pytest.approx(1e-4 * plan.left, rel=0.05)
+
+
 @pytest.mark.parametrize(
     ("message", "stored"),
     [
