@@ -348,7 +348,10 @@ def replay(
     """Run one fit of a campaign again."""
     from data2ld import orchestrator
 
-    swept = {name: click.FLOAT.convert(text, None, click.get_current_context()) for name, text in at.items()}
+    try:
+        swept = {name: float(text) for name, text in at.items()}
+    except ValueError:
+        raise click.UsageError("--at needs a number after the =, as in --at k=0.5.") from None
     replayed = orchestrator.replay(store, at=swept, **labels)
     _print(replayed, as_json)
     if data:

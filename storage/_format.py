@@ -102,11 +102,10 @@ class Array:
     def split(self, content: np.ndarray) -> Iterator[tuple[str, bytes]]:
         """The key and bytes of each chunk of the whole array."""
         for position in self.positions():
-            part = content[
-                (*(slice(i * n, (i + 1) * n) for i, n in zip(position, self.chunks, strict=True)), ...)
-            ]
-            chunk = self.blank()
-            chunk[(*map(slice, part.shape), ...)] = part
+            window: Any = [slice(i * n, (i + 1) * n) for i, n in zip(position, self.chunks, strict=True)]
+            part, chunk = content[*window, ...], self.blank()
+            corner: Any = map(slice, part.shape)
+            chunk[*corner, ...] = part
             yield self.key(position), self.encode(chunk)
 
 

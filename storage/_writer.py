@@ -118,7 +118,8 @@ class Writer:
             if status.any():
                 begun.setdefault(tuple(old.labels(block.cell).values()), []).append(block)
         for block in new.blocks():
-            span, records = new.span(block), {}
+            span = new.span(block)
+            records: Records = {}
             for source in begun.get(tuple(new.labels(block.cell).values()), []):
                 held = old.span(source)
                 shared = np.arange(max(span.start, held.start), min(span.stop, held.stop))
@@ -176,7 +177,8 @@ def _blank(layout: Layout, block: Block) -> Records:
 def _copy(source: Records, target: Records, rows: np.ndarray) -> None:
     """Copy records into some rows of others. A curve shorter than the longest fills the first points."""
     for name in sorted(source, key="status".__eq__):  # status last, in case of Ctrl-C
-        target[name][(rows, *map(slice, source[name].shape[1:]))] = source[name]
+        corner: Any = map(slice, source[name].shape[1:])
+        target[name][rows, *corner] = source[name]
 
 
 def _encode(layout: Layout, block: Block, records: Records) -> dict[str, bytes]:

@@ -198,6 +198,7 @@ def test_a_mistake_in_a_campaign_is_refused_before_any_work(data2ld, right, wron
         ("report STORE --output absent/r.html", "does not exist"),
         (f"replay STORE {CELL} --replicate 20", "0 to 19"),
         (f"replay STORE {CELL} --replicate 0 --at rate=1", "does not sweep"),
+        (f"replay STORE {CELL} --replicate 0 --at rate=one", "needs a number"),
         (f"replay STORE {CELL} --replicate 0 --plot fit.doc", ".png"),
         (f"replay STORE {CELL} --replicate 0 --data decay.toml", ".csv"),
         ("replay STORE --method sa --sigma 0.05 --N 21 --replicate 0", "data2ld, nls"),

@@ -166,7 +166,9 @@ def read_status(store: Store, with_failures: bool = True) -> CampaignStatus:
         running=running,
         counts=dict(zip(STATUS_NAMES, counts.tolist(), strict=True)),
         failures=tuple(sorted(groups.values(), key=lambda group: -group.count)),
-        **{key: live.get(key) for key in ("rate", "seconds_left", "workers")},
+        rate=live.get("rate"),
+        seconds_left=live.get("seconds_left"),
+        workers=live.get("workers"),
         problem=None if running or done == layout.total else registry.recall(files.address).get("problem"),
         log=str(log) if log.exists() else None,
     )

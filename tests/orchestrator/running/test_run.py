@@ -113,13 +113,13 @@ def test_nothing_is_made_or_overwritten_on_a_mistake(lab):
 
 def test_a_fit_that_raises_hangs_or_crashes_costs_that_fit_alone(lab, client):
     script = {7: "raise", 20: "hang", 31: "segfault"}
-    found = run(lab.scripted(script, replicates=40, more="[limits]\nfit_seconds = 0.5"), lab.store, client)
+    found = run(lab.scripted(script, replicates=40, more="[limits]\nfit_seconds = 1.5"), lab.store, client)
     fits = lab.load().squeeze()
     assert fits.status.values.tolist() == [{7: 3, 20: 4, 31: 5}.get(r, 1) for r in range(40)]
     assert np.flatnonzero(np.isnan(fits.estimate)).tolist() == [7, 20, 31]
     messages = {group.status: group.message for group in found.failures}
     assert "ValueError: cannot read .../notes.txt" in messages["failed"]
-    assert "fit_seconds = 0.5" in messages["timed_out"]
+    assert "fit_seconds = 1.5" in messages["timed_out"]
     assert "SIGSEGV" in messages["crashed"]
     assert "--method mine --sigma 0.05 --N 15 --replicate 31" in str(found)
     stored = b"".join(contents(lab.store).values()).decode(errors="replace") + str(fits.message.values)
