@@ -236,18 +236,19 @@ def resume(store: str, **options: Any) -> int:
 
 
 def _on_interrupt(store: str, submitting: bool = False) -> None:
-    """Choose the line that Ctrl-C prints. A submit that has not reached the store must be repeated."""
+    """Choose the line that Ctrl-C prints. `resume` is no use until the store holds the submitted campaign."""
+    from data2ld.storage._files import SPARE_ATTRIBUTES
 
-    def root() -> int | None:
-        path = Path(os.path.expanduser(store), "zarr.json")
-        return path.stat().st_mtime_ns if path.is_file() else None
+    def described() -> int | None:
+        path = Path(os.path.expanduser(store), SPARE_ATTRIBUTES)
+        return path.stat().st_mtime_ns if os.path.isfile(path) else None
 
     def line() -> str:
-        if submitting and "://" not in store and root() == before:
-            return "Interrupted before any new work. To resume, submit the campaign again."
+        if submitting and described() == before:
+            return "Interrupted. Finished fits are saved; to resume, submit the campaign again."
         return f"Interrupted. Finished fits are saved; to go on, run: data2ld resume {shlex.quote(store)}"
 
-    before = root()
+    before = described()
     click.get_current_context().meta["interrupted"] = line
 
 

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from data2ld.storage._errors import StoreFaultError
 from data2ld.storage._files import PARTIAL, SPARE_ATTRIBUTES, Files
 from data2ld.storage._format import ROOT, group, root_document, to_json
 from data2ld.storage._layout import MESSAGE, OK, PENDING, Block, Layout
@@ -44,11 +45,20 @@ class Writer:
         if (layout.axes, layout.replicates) == (old.axes, old.replicates):
             layout = old
         else:
-            self._delete_strays(old)
-            drop_summary(self.store)
             layout = replace(layout, key_encoding="v2" if old.key_encoding == "default" else "default")
-            self._move_fits(layout)
-        self._commit(layout, truth, _describe(layout, attributes))
+        try:
+            if layout is not old:
+                self._delete_strays(old)
+                drop_summary(self.store)
+                self._move_fits(layout)
+            self._commit(layout, truth, _describe(layout, attributes))
+        except StoreFaultError as error:
+            if layout is old:
+                raise
+            cause = str(error).partition("\n")[0]  # its advice to resume would finish the smaller campaign
+            raise StoreFaultError(
+                f"{cause}\nGrowth needs room for a second copy of the fits. Mend that, then submit again."
+            ) from error
         self.layout = layout
 
     def put(self, block: Block, replicates: np.ndarray, records: Records) -> None:

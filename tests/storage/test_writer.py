@@ -55,6 +55,21 @@ def test_growth_moves_fits_by_their_labels_across_other_blocks(known, store):
     assert contents(store) == contents(known.make(store + "2", known.larger, 2101))
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_growth_on_a_full_disk_keeps_the_smaller_store_and_says_to_submit_again(known, store):
+    class Filling(LocalFiles):
+        def put(self, items, durable=True):
+            if (key := "upper/1.1.0.0.0") in items:
+                Path(store, f"{key}.partial").symlink_to("/dev/full")
+            super().put(items, durable)
+
+    known.make(store)
+    with pytest.raises(StoreError, match=r"No space left.*\n.*submit again"):
+        known.writer(Filling(store), replicates=12)
+    assert (open_fits(store).sizes["replicate"], known.count_right(store)) == (10, 40)
+    assert known.count_right(known.make(store, replicates=12)) == 48
+
+
 def test_growth_pads_kept_curves(store):
     def writer(files, sizes):
         layout = Layout.plan({"method": ("a",), "sigma": (1.0,), "N": sizes}, 1, ("k",), ("x",), max(sizes))

@@ -33,8 +33,10 @@ def assert_resume_mends(lab, client):
     lab.gate.touch()
     assert resume(lab.store, client).counts["ok"] == 62
     lab.assert_kept(before)
-    run(lab.folder / "campaign.toml", lab.folder / "undisturbed", client)
-    lab.assert_same(lab.store, lab.folder / "undisturbed")
+    undisturbed = lab.folder.parent / "held run, undisturbed"  # the same for every test
+    if not (undisturbed / "summary").exists():
+        run(lab.folder / "campaign.toml", undisturbed, client)
+    lab.assert_same(lab.store, undisturbed)
 
 
 def test_ctrl_c_prints_one_line_and_leaves_no_process(lab, client):

@@ -1,5 +1,6 @@
 """When a summary is computed, where, and in how much memory."""
 
+import shutil
 import subprocess
 import sys
 
@@ -100,6 +101,7 @@ def test_ten_million_fits_in_one_cell_take_under_a_gigabyte(fill, study):
         "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
     )
     output = subprocess.run([sys.executable, "-c", script, store], capture_output=True, text=True, check=True)
+    shutil.rmtree(store)  # a gigabyte, which pytest would keep
     count, kilobytes = map(int, output.stdout.split())
     assert count == 10**7
     assert kilobytes * 1024 < 1e9
