@@ -41,7 +41,7 @@ def fit_batch(design: Design, method: Any, values: Array, seeds: Seeds, level: f
 
 
 def warm_up(methods: Iterable[Any]) -> None:
-    """Compile or load the kernels of these methods, and of simulation, so that no fit's time includes that."""
+    """Compile or load the kernels of these methods, and of simulation, outside any fit's time."""
     times = np.linspace(0, 4, 12)
     values = np.exp(-times) + 0.01 * np.cos(7 * times)
     design = Design(Model("x' = -k*x"), Observations((Experiment({"x": Series(times, values)}),)))

@@ -51,7 +51,7 @@ class FitResult:
     """What `fit` returns.
 
     `status` is "ok", "not_converged" or "failed", and `message` says why it is not "ok". `estimate` and
-    `stderr` are by parameter; one that the data cannot determine has an infinite standard error. `noise_sd` is
+    `stderr` are by parameter; an undetermined one has an infinite standard error. `noise_sd` is
     by series, for an observation of weight 1. `rss` is the weighted residual sum of squares, and `df` the
     degrees of freedom that the fit used. `diagnostics` depend on the method.
     """
@@ -107,7 +107,7 @@ class FitResult:
 
     @cached_property
     def path(self) -> "xr.Dataset | None":
-        """Data2LD's estimates and intervals along its ladder, by gamma and parameter; None for other methods."""
+        """Data2LD's estimates and intervals along its ladder, by gamma and parameter; else None."""
         return self._views.path()
 
     def predict(
@@ -115,7 +115,7 @@ class FitResult:
     ) -> "xr.Dataset":
         """Every state and output, by state and time, also beyond the data.
 
-        `curve` has the pointwise confidence band `lower` to `upper`. A new observation of weight 1 has the band
+        `curve` has the pointwise confidence band `lower` to `upper`. A new observation of weight 1 has
         `prediction_lower` to `prediction_upper`. With several experiments, name one.
         """
         return self._views.predict(times, self._level(level), experiment)
@@ -129,7 +129,7 @@ class FitResult:
         return self._views.residuals()
 
     def surface(self, grid: Mapping[str, ArrayLike], rho: float = 0.99) -> "xr.DataArray":
-        """H(θ|ρ), the smooth's residual sum of squares, over `grid`; other parameters stay at their estimates."""
+        """H(θ|ρ), the smooth's residual sum of squares, over `grid`. The rest stay at their estimates."""
         return self._views.surface(grid, rho)
 
     def plot(self, kind: str = "fit", **options: Any) -> "Figure":

@@ -50,10 +50,8 @@ class Views:
     def _curve(self, run: int, form: Linear, times: Array) -> tuple[Array, Array]:
         """Values and variances. A value that the data cannot determine has an infinite variance."""
         design, spot = self._design, self._fits.blind.get(0)
-        values, variances = (
-            self._solution.values(run, form, times),
-            self._solution.variances(run, form, times),
-        )
+        values = self._solution.values(run, form, times)
+        variances = self._solution.variances(run, form, times)
         if spot and len(spot.unknowns) == len(design.parameters) + design.free_values:
             gradients = Shooter(design, [Request(run, form, times)], 1).linearise(spot.unknowns)[1]
             variances[spot.hides(gradients)] = np.inf

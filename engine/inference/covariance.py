@@ -7,14 +7,16 @@ values, G = (JᵀJ)⁻¹ and Q = (I − S)J. Then dθ/dy = GQᵀ, the map is H =
 
 Each group of observations with its own noise level takes its rows' part of these sums. For the exact
 solution S is 0, and the initial values are among the unknowns.
+
+As λ → ∞, S becomes a projection, and J − Q is a term of the order of the residuals, like those that
+Gauss–Newton drops. There we drop it too: G = (QᵀQ)⁻¹ gives the usual standard errors of least squares.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.kernels.lanes import Array, Indices, Mask
 from data2ld.engine.problem.sample import Sample
 
 LEAST_FREEDOM = 0.5  # with which a noise level is estimated
@@ -32,10 +34,10 @@ class Errors(NamedTuple):
         return np.asarray(self.variance[:, :1] / self.variance)
 
 
-def correlation(information: Array, held: NDArray[np.bool_] | None = None) -> tuple[Array, Array]:
+def correlation(information: Array, held: Mask | None = None) -> tuple[Array, Array]:
     """The matrices with a unit diagonal, and the factors that give it; 0 where an unknown does not count."""
     diagonal = information.diagonal(axis1=1, axis2=2)
-    usable = (diagonal > 1e-300) & np.isfinite(information).all(axis=(1, 2))[:, None]
+    usable = (diagonal > 1e-300) & np.isfinite(information.sum(axis=(1, 2)))[:, None]
     if held is not None:
         usable &= ~held
     units = usable / np.sqrt(np.where(usable, diagonal, 1.0))
@@ -55,7 +57,7 @@ def errors(
     filling: Array,
     squares: Array,
     smoother_df: Array | float = 0.0,
-    held: NDArray[np.bool_] | None = None,
+    held: Mask | None = None,
 ) -> Errors:
     """`information` is JᵀJ, and `filling` each group's QᵀQ. `held` unknowns are taken as known."""
     scaled, units = correlation(information, held)
@@ -76,7 +78,7 @@ def distance(change: Array, information: Array, variance: Array) -> Array:
     return np.asarray(np.sqrt(np.abs(form) / variance))
 
 
-def out_of_balance(used: Array, wanted: Array) -> NDArray[np.bool_]:
+def out_of_balance(used: Array, wanted: Array) -> Mask:
     return np.asarray(np.abs(np.log(wanted / used)).max(axis=1) > BALANCED)
 
 

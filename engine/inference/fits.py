@@ -1,7 +1,7 @@
 """What every method returns for a sample: one row for each data set."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, SupportsInt
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +22,7 @@ _ENDINGS = {
     trust_region.STALLED: (NOT_CONVERGED, "The search stalled short of a minimum. Try other start values."),
     trust_region.NOT_FINITE: (
         FAILED,
-        "At the start values the equations overflow, are too stiff, or have a coefficient that is not finite. "
+        "At the start values the equations overflow, are too stiff, or have no real coefficients. "
         "Give other start values, or bounds.",
     ),
 }
@@ -74,7 +74,7 @@ class Fits:
             if status > self.status[row]:
                 self.status[row], self.messages[row] = status, message
 
-    def warn(self, row: int, text: str) -> None:
+    def warn(self, row: SupportsInt, text: str) -> None:
         self.warnings.setdefault(int(row), []).append(text)
 
     def judge(self, states: NDArray[np.int64]) -> None:
@@ -85,7 +85,7 @@ class Fits:
 
     def use_sandwich(self) -> None:
         self.robust = True
-        for row in np.flatnonzero(self.status != FAILED):
+        for row in np.flatnonzero(self.status != FAILED).tolist():
             self.covariance[row] = self.solutions.solution(row).sandwich()
 
     def estimates(self) -> Array:

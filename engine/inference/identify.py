@@ -4,12 +4,11 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import qr
 
 from data2ld.engine.inference.covariance import LEAST_FREEDOM, correlation
 from data2ld.engine.inference.fits import FAILED, Fits
-from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.kernels.lanes import Array, Indices, Mask
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.sample import Sample
 
@@ -24,14 +23,14 @@ class BlindSpot(NamedTuple):
     units: Array  # (U,)
     directions: Array  # (U, r): orthonormal, in those units
 
-    def hides(self, gradients: Array) -> NDArray[np.bool_]:
+    def hides(self, gradients: Array) -> Mask:
         """Whether functions of the first unknowns, with these gradients (m, ≤ U), are undetermined."""
         count = gradients.shape[1]
         scaled = gradients * self.units[:count]
         along = np.linalg.norm(scaled @ self.directions[:count], axis=1)
         return np.asarray(along > _INVOLVED * np.linalg.norm(scaled, axis=1))
 
-    def pins(self, count: int) -> NDArray[np.int64]:
+    def pins(self, count: int) -> Indices:
         """Some of the first `count` unknowns which, if known, would determine the others of them."""
         triangle, order = qr(self.directions[:count].T, mode="r", pivoting=True)
         return np.asarray(order[: (np.abs(triangle.diagonal()) > _INVOLVED).sum()])
@@ -52,9 +51,7 @@ def find_blind_spots(
     return blind_spots_of(information, inert, unknowns, sizes)
 
 
-def blind_spots_of(
-    information: Array, inert: NDArray[np.bool_], unknowns: Array, sizes: Array
-) -> dict[int, BlindSpot]:
+def blind_spots_of(information: Array, inert: Mask, unknowns: Array, sizes: Array) -> dict[int, BlindSpot]:
     """`inert` marks the unknowns that have no effect at all."""
     if not unknowns.shape[1]:
         return {}
@@ -68,7 +65,7 @@ def blind_spots_of(
     return found
 
 
-def pinned(blind: dict[int, BlindSpot], shape: tuple[int, ...]) -> NDArray[np.bool_]:
+def pinned(blind: dict[int, BlindSpot], shape: tuple[int, ...]) -> Mask:
     held = np.zeros(shape, bool)
     for row, spot in blind.items():
         held[row, spot.pins(shape[1]) if shape[1] else []] = True

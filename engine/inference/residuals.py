@@ -45,8 +45,8 @@ def residual_warnings(design: Design, values: Array, fitted: Array, least: Array
             merged.append(np.add.reduceat(residuals[block], firsts) / np.sqrt(counts))
         if lag := _autocorrelation(merged):
             warnings.append(
-                f"The residuals of {name} are autocorrelated ({lag:.2f} at lag 1), so the standard errors are "
-                "probably too small. The model may miss something: see the plot of the residuals."
+                f"The residuals of {name} are autocorrelated ({lag:.2f} at lag 1), so the standard errors "
+                "are probably too small. The model may miss something: see the plot of the residuals."
             )
         ratio = None if robust else _unevenness(residuals[rows], design.times[rows])
         if not robust and (ratio := ratio or _unevenness(residuals[rows], np.abs(fitted[rows]))):

@@ -12,7 +12,7 @@ from data2ld.engine.kernels.taylor import Course, Space, shoot
 
 CURRENT, BEST, TRIAL = range(3)
 _TARGET = 0.25  # the rate of acceptance
-_GAIN = 0.9  # constant, since the shape must follow the cooling
+_GAIN = 0.4  # constant, since the shape must follow the cooling
 
 
 class Walk(NamedTuple):

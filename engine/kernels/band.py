@@ -38,7 +38,7 @@ def add_row(factor: Array, width: int, first: int, count: int, x: Any, side: Any
 
 @inlined
 def solve(factor: Array, width: int, reach: Indices, sides: Array, columns: int, whole: bool) -> None:
-    """Replace `sides` (K + width, columns) by A⁻¹ sides. With `whole`, loops span the width, zeros and all."""
+    """Replace `sides` (K + width, columns) by A⁻¹ sides. With `whole`, loops run over the zeros too."""
     x = lanes(sides, 0)
     for i in range(len(reach)):
         r = lanes(factor, i * (width + 1))

@@ -17,7 +17,8 @@ from numba.core import event
 
 from data2ld.engine._version import kernel_digest
 
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_config: Any = numba.config
+_OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _KERNELS: list[Any] = []
 
 
@@ -36,7 +37,7 @@ def _usable(folder: Path, must_own: Path | None = None) -> bool:
 
 def _cache_folder() -> str | None:
     name = f"kernels-{kernel_digest()[:16]}-{numba.__version__}"
-    base = numba.config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    base = _config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     if _usable(folder := Path(base, "data2ld", name)):
         return str(folder)
     if hasattr(os, "getuid"):
@@ -51,20 +52,21 @@ _CACHE = _cache_folder()
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls: cached, and free of the GIL."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
     if _CACHE:
-        theirs, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _CACHE
+        theirs, _config.CACHE_DIR = _config.CACHE_DIR, _CACHE
         try:
             compiled.enable_caching()
         finally:
-            numba.config.CACHE_DIR = theirs
+            _config.CACHE_DIR = theirs
     _KERNELS.append(compiled)
     return compiled
 
 
 def step(function: Callable[..., Any], inline: bool = False) -> Any:
     """Compile a function that only kernels call: once, and not again for each constant passed to it."""
-    compiled = numba.njit(no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)
+    options: Any = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": inline}
+    compiled: Any = numba.njit(**options)(function)
     template = compiled.get_call_template
     compiled.get_call_template = lambda args, kws: template(tuple(map(numba.types.unliteral, args)), kws)
     return compiled

@@ -1,7 +1,7 @@
 """A faster inner fit for when only its sums of squares are wanted: Cholesky on tabulated normal equations.
 
-Each entry of [A, Σ w m b; Σ w b²] is a fixed combination of a few products, weight × slot × slot. This squares
-the condition number, so its caller must check it against the rotations of `smooth`.
+Each entry of [A, Σ w m b; Σ w b²] is a fixed combination of a few products, weight × slot × slot. This
+squares the condition number, so its caller must check it against the rotations of `smooth`.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from data2ld.engine.kernels.tape import Slots
 
 
 class Gram(NamedTuple):
-    """Of one data set. Its cells are those of `Work.factor`, and then Σ w b². With no factors, it is not used."""
+    """Of one data set. Its cells are those of `Work.factor`, then Σ w b². Unused if it has no factors."""
 
     factors: (
         Indices  # (products, 5): kind, slot and slot; the first cell that it adds to, and one past the last

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
 
 LANES = 4
@@ -22,6 +22,7 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+intrinsic: Any = extending.intrinsic  # callers do not pass the typing context
 _Emit = tuple[Any, Callable[..., Any]]
 
 

@@ -11,6 +11,9 @@ and an observation's row of the Jacobian is m·dc/dθ_k + e_k.
 
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from data2ld.engine.kernels.band import EMPTY, add_row, solve
 from data2ld.engine.kernels.compiler import inlined, step
 from data2ld.engine.kernels.lanes import Array, Indices, flat, lanes, registers, splat
@@ -24,11 +27,9 @@ class Rows(NamedTuple):
     """In order of their first column. An entry adds value × slot to m[offset], or to b at offset `width`."""
 
     table: Indices  # (rows + 1, FIELDS): columns FIRST to FIRST + COUNT; a DATUM to add to b, or −1
-    entries: Indices  # (entries, 2): slot and offset
+    entries: NDArray[np.int32]  # (entries, 2): slot and offset
     values: Array  # (entries,)
-    changes: (
-        Indices  # (changes, 3): parameter, partial and column (−1 for −b) of a row's derivatives, in order
-    )
+    changes: NDArray[np.int32]  # (changes, 3): parameter, partial and column (−1 for −b) of m_k and b_k
     rates: Array  # (changes,)
     reach: Indices  # (K,)
     width: int
@@ -99,7 +100,7 @@ def _substitute(rows: Rows, work: Work, width: int, whole: bool) -> None:
 def smooth(rows: Rows, slots: Slots, work: Work) -> None:
     """Fill `factor`, `coefficients`, `residual` and `squares`.
 
-    One equation of the first or second order has a width of 5 or 6. Given as constants, these unroll the loops.
+    One equation of the first or second order has a width of 5 or 6. As constants, these unroll the loops.
     """
     if rows.width == 5:
         _factorise(rows, slots, work, 5, True, registers())
@@ -115,12 +116,10 @@ def smooth(rows: Rows, slots: Slots, work: Work) -> None:
 @inlined
 def _tangent(rows: Rows, slots: Slots, work: Work, size: int, width: int, whole: bool) -> None:
     """Fill `tangent`, and put the observations' e_k in `jacobian`."""
-    table, changes, rates, partial = (
-        flat(rows.table),
-        flat(rows.changes),
-        flat(rows.rates),
-        lanes(slots.partial, 0),
-    )
+    table = flat(rows.table)
+    changes = flat(rows.changes)
+    rates = flat(rows.rates)
+    partial = lanes(slots.partial, 0)
     weight, residual, c = lanes(work.weight, 0), lanes(work.residual, 0), lanes(work.coefficients, 0)
     tangent, spare = lanes(work.tangent, 0), len(work.data) - rows.groups
     for i in range(len(work.tangent)):
@@ -128,10 +127,8 @@ def _tangent(rows: Rows, slots: Slots, work: Work, size: int, width: int, whole:
     for row in range(len(rows.table) - 1):
         at, m = row * FIELDS, lanes(work.formed, row * (width + 1))
         first, datum, w = table[at + FIRST], table[at + DATUM], weight[table[at + KIND]]
-        direct, pull = (
-            lanes(work.jacobian, (datum if datum >= 0 else spare) * (size + 1) + 1),
-            w * residual[row],
-        )
+        direct = lanes(work.jacobian, (datum if datum >= 0 else spare) * (size + 1) + 1)
+        pull = w * residual[row]
         for k in range(size if datum >= 0 else 0):
             direct[k] = splat(0.0)
         i, stop = table[at + CHANGES], table[at + FIELDS + CHANGES]

@@ -1,7 +1,7 @@
 """The exact solution of x' = A(t) x + f(t) and its sensitivities, by Taylor series.
 
-Time is cut into segments within which every coefficient is a polynomial. On a step of length h, with
-s = (t − t₀)/h, A = Σ A_m sᵐ and x = Σ X_n sⁿ, the equation gives (n + 1) X_{n+1} = h Σ A_m X_{n−m}. For constant
+Time is cut into segments within which every coefficient is a polynomial. On a step of length h, with s = (t
+− t₀)/h, A = Σ A_m sᵐ and x = Σ X_n sⁿ, the equation gives (n + 1) X_{n+1} = h Σ A_m X_{n−m}. For constant
 coefficients this is the series of the matrix exponential, whatever its eigenvalues. Steps are short enough,
 against the Perron root of |A|, for the terms to fall below rounding without cancellation. The series also
 gives the solution between steps.

@@ -99,12 +99,10 @@ def _accept(chains: Chains, chain: int) -> None:
 @kernel
 def temper(tables: Tables, density: Density, chains: Chains, randoms: Randoms, draws: Array) -> None:
     """`draws` (iterations, P) gets the last chain's."""
-    theta, trial, height, proposed = (
-        flat(chains.theta),
-        flat(chains.trial),
-        flat(chains.height),
-        flat(chains.trial_height),
-    )
+    theta = flat(chains.theta)
+    trial = flat(chains.trial)
+    height = flat(chains.height)
+    proposed = flat(chains.trial_height)
     (total, size), uniforms, tally = chains.theta.shape, flat(randoms.uniforms), flat(chains.tally)
     for lane in range(LANES):
         load_inputs(tables.inputs, min(lane, total - 1), tables.work, lane)

@@ -56,7 +56,7 @@ def _load(name: str) -> Any:
 
 
 def make_method(name: str, settings: Mapping[str, Any] | None = None) -> Any:
-    """`name` is a built-in method's, or "package.module:Name" for a class of your own, which gets `settings`."""
+    """`name` is a built-in method's, or "package.module:Name" for your own class, which gets `settings`."""
     settings = {str(key): value for key, value in (settings or {}).items()}
     if ":" not in name:
         if name.strip().lower() not in METHODS:

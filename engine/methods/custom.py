@@ -44,7 +44,7 @@ class Estimate:
 class Problem:
     """One data set and its model. It holds nothing of a campaign's truth.
 
-    Each of `experiments` has `series` and `inputs` by name, and each of those `times`, `values` and `weights`.
+    Each of `experiments` has `series` and `inputs` by name, each with `times`, `values` and `weights`.
     `start`, `scale` and `bounds` are by parameter. `level` is that of the intervals that are wanted.
     """
 
@@ -71,7 +71,7 @@ class Problem:
         states: Mapping[str, ArrayLike],
         experiment: int = 0,
     ) -> dict[str, Array]:
-        """Each state's highest derivative by the equations, impulses aside. `states` has keys like "x" and "x'"."""
+        """Each state's highest derivative by the equations, impulses aside. `states` has keys such as x'."""
         design, theta = self._sample.design, _vector(self.parameters, parameters, "parameters")[None]
         clock = Clock(design, experiment, np.asarray(times, dtype=np.float64) - design.origin)
         found = {}
@@ -108,11 +108,9 @@ def _vector(names: tuple[str, ...], given: Mapping[str, Any], what: str) -> Arra
 def fit_custom(method: Any, sample: Sample, seeds: Seeds) -> Fits:
     """The curve is the exact solution at the method's estimates. An exception fails that fit alone."""
     names, theta = sample.design.parameters, sample.start.copy()
-    stderr, ends, seconds = (
-        np.full(theta.shape, np.nan),
-        np.full((*theta.shape, 2), np.nan),
-        np.zeros(len(theta)),
-    )
+    stderr = np.full(theta.shape, np.nan)
+    ends = np.full((*theta.shape, 2), np.nan)
+    seconds = np.zeros(len(theta))
     failures, doubts, own_ends = {}, {}, np.zeros(len(theta), bool)
     for row in sample.rows.tolist():
         started = time.perf_counter()

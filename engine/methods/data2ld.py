@@ -8,18 +8,27 @@ import numpy as np
 from pydantic import PlainValidator
 
 from data2ld.engine.inference.fits import Fits
-from data2ld.engine.kernels.lanes import Indices
-from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE
+from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.kernels.trust_region import CONVERGED
 from data2ld.engine.methods._method import Method, Seeds, Stderr
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.shooting.shooter import least_squares
 from data2ld.engine.smoothing.family import Family, Jobs
-from data2ld.engine.smoothing.finish import at_fixed_gamma, balance, best_of, by_gcv, refine, smooth_fits
+from data2ld.engine.smoothing.finish import (
+    at_fixed_gamma,
+    balance,
+    best_of,
+    by_gcv,
+    near_least,
+    refine,
+    smooth_fits,
+)
 from data2ld.engine.smoothing.ladder import Ladder
 
-# Further starts: the time scale's factor, the scatter, and how far from the foot to the span the climb begins.
-_FURTHER = [(1.0, 1, 0.6), (0.3, 2, 0.3), (3.0, 3, 1.0), (0.1, 4, 0.6), (1.0, 5, 0.0), (0.3, 6, 1.0)]
+_ROUNDS = range(1, 7), range(7, 19), range(19, 43)  # of further starts
+_STRETCHES, _SHARES = (0.3, 1.0, 0.3, 3.0, 0.1, 1.0, 0.55), (0.45, 0.6, 0.3, 1.0, 0.15)
+_EQUAL, _CONSENSUS = 0.3, 4  # the χ² within which optima are alike, and how many ladders must reach the best
 _MISFIT = 2.5  # the residual variance, over that seen between neighbours, that calls for further starts
 
 
@@ -35,7 +44,7 @@ def _read_rho(given: Any) -> str | float:
 
 
 class Data2LD(Method):
-    """`rho` is where the ladder stops: "converge" when θ has settled, "gcv" where GCV is least, or at a number.
+    """`rho` is where the ladder stops: "converge" once θ has settled, "gcv" at the least GCV, or a number.
 
     `stderr` is "model", for noise that is even within each series, or "sandwich".
     """
@@ -65,42 +74,46 @@ class Data2LD(Method):
         return jobs
 
     def _search(self, ladder: Ladder) -> Jobs:
-        """One ladder from the start; and more where the model can have several minima, or the fit is poor."""
+        """One ladder from the start; and more if the model can have several minima, or the fit is poor.
+
+        Further rounds of starts follow until several ladders have reached the best optimum.
+        """
         family, sample = ladder.family, ladder.family.sample
-        jobs = self._climb(ladder, family.jobs(sample.rows, sample.start))
-        noise = (sample.roughness * jobs.precision).mean(axis=1)
-        doubtful = (jobs.state != CONVERGED) | ~(jobs.rss < _MISFIT * noise * sample.design.freedom)
+        every = self._climb(ladder, family.jobs(sample.rows, sample.start))
+        noise = (sample.roughness * every.precision).mean(axis=1)
+        doubtful = (every.state != CONVERGED) | ~(every.rss < _MISFIT * noise * sample.design.freedom)
         rows = np.flatnonzero(doubtful | sample.design.keep("hard", partial(is_hard, sample.design)))
         if not len(rows) or not sample.design.parameters:
-            return jobs
-        further = self._climb(ladder, _further_starts(ladder, rows))
-        # Among equal optima, the one nearest the start wins: the first of the further starts keeps to its basin.
-        every = (
-            further[np.arange(len(rows))]
-            .followed_by(jobs)
-            .followed_by(further[np.arange(len(rows), len(further))])
-        )
-        rss = every.rss.copy()
-        if len(loose := np.flatnonzero(every.state != CONVERGED)):  # their curves may not follow the equation
-            own = every[loose]
-            rss[loose] = least_squares(sample, own.source, own.theta, own.precision, level=1)[0].normal[
-                :, 0, 0
-            ]
-        variance = sample.variance(every.source, every.precision, rss)
-        score = sample.design.freedom * np.log(variance) + 1.0 * (every.state != CONVERGED)
-        return best_of(every, np.where(every.state == NOT_FINITE, np.inf, score), 0.05, len(sample.rows))
+            return every
+        near = family.jobs(rows, sample.start[rows])  # goes first, so that of equal optima the start's wins
+        near.height = ladder.span_height[rows]
+        every = self._climb(ladder, near).followed_by(every)
+        score = _score(sample, every)
+        for count in _ROUNDS:
+            further = self._climb(ladder, _scattered(ladder, rows, count))
+            every, score = every.followed_by(further), np.concatenate([score, _score(sample, further)])
+            agreeing = np.bincount(every.source[near_least(every, score, _EQUAL)])
+            if not len(rows := rows[agreeing[rows] < _CONSENSUS]):
+                break
+        return best_of(every, score, _EQUAL / 6)
 
 
-def _further_starts(ladder: Ladder, rows: Indices) -> Jobs:
-    sample = ladder.family.sample
-    starts = [
-        sample.start[rows],
-        *(sample.guess(rows, stretch, scatter)[0] for stretch, scatter, _ in _FURTHER),
-    ]
+def _score(sample: Sample, jobs: Jobs) -> Array:
+    """Like a χ². A ladder that did not converge is judged by the exact solution, which it cannot bend."""
+    rss = jobs.rss.copy()
+    if len(loose := np.flatnonzero(jobs.state != CONVERGED)):
+        own = jobs[loose]
+        rss[loose] = least_squares(sample, own.source, own.theta, own.precision, level=1)[0].normal[:, 0, 0]
+    variance = sample.variance(jobs.source, jobs.precision, rss)
+    return np.asarray(sample.design.freedom * np.log(variance) + (jobs.state != CONVERGED))
+
+
+def _scattered(ladder: Ladder, rows: Indices, numbers: range) -> Jobs:
+    """Starts for other time scales, which begin their climb anywhere from the foot to the span."""
+    starts = [ladder.family.sample.guess(rows, _STRETCHES[k % len(_STRETCHES)], k)[0] for k in numbers]
     jobs = ladder.family.jobs(np.tile(rows, len(starts)), np.concatenate(starts))
-    jobs.height = (
-        np.repeat([1.0, *(share for _, _, share in _FURTHER)], len(rows)) * ladder.span_height[jobs.source]
-    )
+    shares = [_SHARES[k % len(_SHARES)] for k in numbers]
+    jobs.height = np.repeat(shares, len(rows)) * ladder.span_height[jobs.source]
     return jobs
 
 

@@ -1,5 +1,7 @@
 """Nonlinear least squares: a trust-region fit of the exact solution, from one start."""
 
+from typing import Any
+
 import numpy as np
 
 from data2ld.engine.inference.covariance import distance, out_of_balance
@@ -28,7 +30,7 @@ class NLS(Method):
 
     def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
         """After the first search, search again while the noise levels or a finer course move the optimum."""
-        limits = {"tolerance": self.tolerance, "most_evaluations": self.iterations}
+        limits: dict[str, Any] = {"tolerance": self.tolerance, "most_evaluations": self.iterations}
         precision, levels = sample.precision.copy(), np.zeros(len(sample.rows), np.int64)
         found, sums = least_squares(sample, sample.rows, sample.start, precision, **limits)
         unknowns, state, work = found.theta, found.state, found.evaluations.astype(np.float64)

@@ -4,14 +4,17 @@ The default energy is Σ (n/2) log RSS over the noise groups, the negative log l
 temperature means the same in any units: at 1 the walk samples the likelihood. It cools geometrically.
 """
 
+import math
 from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
+from data2ld.engine._schema import Integer
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.anneal import BEST, CURRENT, Walk, anneal
 from data2ld.engine.kernels.lanes import Array
-from data2ld.engine.kernels.trust_region import NOT_FINITE
+from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE
 from data2ld.engine.language.tables import AnyCase
 from data2ld.engine.methods._method import Count, Method, Positive, Seeds, Stderr
 from data2ld.engine.problem.sample import Sample
@@ -32,67 +35,74 @@ _NEAR = 0.5  # standard errors from a minimum, within which a fit is ok
 
 
 class SA(Method):
-    """`schedule` is "adaptive", or "paper": Boltzmann cooling of the sum of squares, with logistic acceptance.
+    """`schedule` is "adaptive", or "paper": Boltzmann cooling of the RSS, with logistic acceptance.
 
     `temperature` is the first: by default 100 for the paper's schedule, and else N/20. `iterations` is by
-    default 32 times the cube of the number of unknowns, and at least 3,000. `stderr` is "model" or "sandwich".
+    default 32 times the cube of the number of unknowns, from 3,000 to a million.
+    A walk that ends short of a minimum is heated again, up to `restarts` times.
+    `stderr` is "model" or "sandwich".
     """
 
     name = "sa"
     iterations: Count | None = None
     schedule: Annotated[Literal["adaptive", "paper"], AnyCase] = "adaptive"
     temperature: Positive | None = None
+    restarts: Annotated[Integer, Field(ge=0, le=1000)] = 2
     stderr: Stderr = "model"
 
     def _brief(self) -> "SA":
-        return SA(iterations=2)
+        return SA(iterations=2, restarts=0)
 
     def _temperatures(self, steps: Array, iterations: int, sample: Sample, size: int) -> Array:
         if self.schedule == "paper":
-            return np.asarray((self.temperature or 100.0) / np.log(steps + np.e))
+            return np.asarray((self.temperature or 100.0) / np.log(steps + math.e))
         first = self.temperature or len(sample.design.times) / 20
         return np.asarray(first * (min(0.003 / size, first) / first) ** (steps / iterations) ** 2)
 
     def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
-        design, precision, level = sample.design, sample.precision, 2 * needs_levels(sample.design)
-        first, _ = least_squares(sample, sample.rows, sample.start, precision, level=level)
-        unknowns, size = first.theta, first.theta.shape[1]
+        design, precision, level = sample.design, sample.precision.copy(), 2 * needs_levels(sample.design)
+        found, sums = least_squares(sample, sample.rows, sample.start, precision, level=level)
+        unknowns, state, size = found.theta, found.state, found.theta.shape[1]
         iterations = self.iterations or min(max(32 * size**3, 3000), 10**6)
-        for row in np.flatnonzero(first.state != NOT_FINITE) if size else ():
-            scale = np.maximum(np.abs(unknowns[row]), first.scale[row])
-            walk = Walk(
-                np.tile(unknowns[row], (3, 1)),
-                np.full(2, np.inf),
-                np.diag(0.3 * scale)[None],
-                *unknown_bounds(design),
-                design.counts,
-                np.zeros(len(design.counts)),
-                sample.least[row] * design.counts,
-                self.schedule == "paper",
-            )
-            self._anneal(sample, row, level, walk, iterations, np.random.default_rng(seeds[row]))
-            unknowns[row] = walk.points[BEST]
-        last, sums = least_squares(sample, sample.rows, unknowns, precision, level=level)
-        if precision.shape[1] > 1:
-            precision = exact_errors(sample, sample.rows, precision, sums).precision()
-            last, sums = least_squares(sample, sample.rows, unknowns, precision, level=level)
-        fits = exact_fits(sample, unknowns, np.full(len(seeds), level), precision, sums, np.ones(len(seeds)))
-        fits.judge(np.where(last.state == NOT_FINITE, NOT_FINITE, 0))
-        fits.reject(
-            last.remaining > _NEAR**2,
-            "The best point is not a minimum. Give more iterations, or start values.",
-        )
-        fits.diagnostics["iterations"] = np.full(len(seeds), iterations)
+        rngs, runs = [np.random.default_rng(seed) for seed in seeds], np.zeros(len(seeds), np.int64)
+        rows = np.flatnonzero((state != NOT_FINITE) & (size > 0))
+        for _ in range(self.restarts + 1):
+            if not len(rows):
+                break
+            for row in rows.tolist():
+                unknowns[row] = self._anneal(sample, row, level, unknowns[row], iterations, rngs[row])
+            runs[rows] += 1
+            found, sums[rows] = least_squares(sample, rows, unknowns[rows], precision[rows], level=level)
+            if precision.shape[1] > 1:
+                precision[rows] = exact_errors(sample, rows, precision[rows], sums[rows]).precision()
+                found, _ = least_squares(sample, rows, unknowns[rows], precision[rows], level=level)
+            state[rows] = found.state
+            rows = rows[(found.remaining > _NEAR**2) & (found.state != NOT_FINITE)]
+        fits = exact_fits(sample, unknowns, np.full(len(seeds), level), precision, sums, 1.0 * runs)
+        fits.judge(np.where(state == NOT_FINITE, NOT_FINITE, CONVERGED))
+        fits.reject(rows, "The best point is not a minimum. Give more iterations, or start values.")
+        fits.diagnostics["iterations"] = runs * iterations
         return fits
 
     def _anneal(
-        self, sample: Sample, row: int, level: int, walk: Walk, iterations: int, rng: np.random.Generator
-    ) -> None:
-        design, size = sample.design, len(walk.lower)
+        self, sample: Sample, row: int, level: int, start: Array, iterations: int, rng: np.random.Generator
+    ) -> Array:
+        design, size = sample.design, len(start)
         tables, rows = at_observations(design, level).tables, np.array([row])
         aims, scale = targets(sample, rows, sample.precision[rows]), unknown_scales(sample, rows)[0]
         aims = aims._replace(budget=aims.budget / 20)  # a walk makes far more trials than a search
         lower, upper = unknown_bounds(design)
+        walk = Walk(
+            np.tile(start, (3, 1)),
+            np.full(2, np.inf),
+            np.diag(0.3 * np.maximum(np.abs(start), scale))[None],
+            lower.copy(),
+            upper.copy(),
+            design.counts,
+            np.zeros(len(design.counts)),
+            sample.least[row] * design.counts,
+            self.schedule == "paper",
+        )
         anneal(*tables, aims, walk, np.ones(1), np.zeros((1, size)), np.zeros(1))  # measures the start
         stage = max(min(iterations // _STAGES, _CHUNK // size), 1)
         for done in range(0, iterations, stage):
@@ -113,3 +123,4 @@ class SA(Method):
                 rng.standard_normal((len(steps), size)),
                 rng.random(len(steps)),
             )
+        return np.asarray(walk.points[BEST])

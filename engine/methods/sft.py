@@ -44,8 +44,9 @@ class _Posterior(NamedTuple):
 class SFT(Method):
     """There is one chain for each of `lambdas`, in the data's units; the highest gives the result.
 
-    `burn_in` is the share of `iterations` in which proposals adapt, and whose draws are dropped. Each prior is
-    normal, with `prior_mean` and `prior_sd`. By default the four λ and the priors follow the data's units.
+    `burn_in` is the share of `iterations` in which proposals adapt, and whose draws are dropped. Each
+    prior is normal, with `prior_mean` and `prior_sd`. By default the four λ and the priors follow the
+    data's units.
     """
 
     name = "sft"
@@ -87,9 +88,7 @@ class SFT(Method):
         for row in np.flatnonzero(top.level > chains.level[own[:, -1]] + 1):
             chains.level[own[row]] = top.level[row] - 1
             found[row] = self._sample(family, chains[own[row]], seeds[row])
-        every = _Posterior(
-            *(np.array(part) for part in zip(*(x[:-1] for x in found), strict=True)), found[0].draws
-        )
+        every = _Posterior._make([*map(np.array, zip(*(x[:-1] for x in found), strict=True)), found[0].draws])
         optimum, top.theta, top.work[:] = top.rss.copy(), every.mean, 1.0
         top.state[np.isin(top.state, (EXHAUSTED, STALLED))] = CONVERGED  # the search only tested the mesh
         fits = smooth_fits(family, top, exact)
@@ -158,7 +157,7 @@ class SFT(Method):
                     np.minimum(0.9, 0.01 * size * (burn / (steps + 1)) ** 0.7) if done < burn else 0.0 * steps
                 )
                 normals = rng.standard_normal((len(steps) * count, size))
-                randoms = Randoms(normals, rng.random((len(steps), count + 3)), gains)
+                randoms = Randoms(normals, rng.random((len(steps), count + 3)), gains.astype(np.float64))
                 temper(tables, density, chains, randoms, draws[done : done + len(steps)])
         return draws[burn:]
 

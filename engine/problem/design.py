@@ -93,9 +93,10 @@ class Design:
             inputs = {name: Series(s.times - origin, s.values) for name, s in experiment.inputs.items()}
             start, end = min(first, float(times[0])), max(first, float(times[-1]))
             if not start < end:
+                whose = f" of experiment {experiment.label}" if experiment.label else ""
                 raise InputError(
-                    f"The data{f' of experiment {experiment.label}' if experiment.label else ''} are all at one "
-                    "time, so they show no change. Add other times, or an earlier t under [initial]."
+                    f"The data{whose} are all at one time, so they show no change. "
+                    "Add other times, or an earlier t under [initial]."
                 )
             self.runs.append(Run(start, end, first, times, inputs))
         self.span = min(run.start for run in self.runs), max(run.end for run in self.runs)
@@ -120,8 +121,9 @@ class Design:
                 or choice.breaks[-1] - self.origin < self.span[1]
             ):
                 raise InputError(
-                    f"The breaks of {state}'s basis run from {choice.breaks[0]:.15g} to {choice.breaks[-1]:.15g}, "
-                    f"but the fit runs from {first:.15g} to {last:.15g}. Extend the breaks to cover it."
+                    f"The breaks of {state}'s basis run from {choice.breaks[0]:.15g} to "
+                    f"{choice.breaks[-1]:.15g}, but the fit runs from {first:.15g} to {last:.15g}. "
+                    "Extend the breaks to cover it."
                 )
 
     @property

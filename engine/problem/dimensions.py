@@ -9,7 +9,7 @@ with the units exactly as the parameters do.
 import math
 from collections import defaultdict
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,7 +91,7 @@ class _Analysis:
         return _sum(*((1 / len(sizes), size) for size in sizes)) if sizes else None
 
     def exponent(self, x: Expr, factor: float) -> _Size:
-        """The size of exp(factor × x). A term that is a bare parameter is a logarithm; the rest are near 1."""
+        """The size of exp(factor × x). A bare parameter in x is a logarithm; other terms are near 1."""
         total: _Size = defaultdict(float)
         for term in x.args if x.op == "add" else (x,):
             scaled = term.op == "mul" and len(term.args) == 2 and term.args[0].op == "number"
@@ -142,7 +142,7 @@ def dimensions(design: Design) -> Dimensions:
     matrix = np.zeros((len(analysis.relations), len(column)))
     for row, relation in zip(matrix, analysis.relations, strict=True):
         row[[column[key] for key in relation]] = list(relation.values())
-    solved = np.linalg.lstsq(matrix[:, len(known) :], -matrix[:, : len(known)], rcond=1e-10)[0]
+    solved: Any = np.linalg.lstsq(matrix[:, len(known) :], -matrix[:, : len(known)], rcond=1e-10)[0]
     count = len(system.parameters)
     return Dimensions(solved[:count], solved[count : len(wanted)], logarithmic)
 

@@ -122,7 +122,7 @@ class Sample:
 
     def _stabilise(self, start: Array, signless: dict[str, slice]) -> None:
         """Where one parameter alone sets a state's feedback on itself, choose the sign that damps it."""
-        design, feedbacks = self.design, {}
+        design, feedbacks = self.design, dict[str, ex.Expr]()
         for state, form in design.system.equations.items():
             for term in form.terms:
                 names = {x.args[0] for x in ex.leaves(term.coefficient) if x.op in ("parameter", "function")}

@@ -37,7 +37,7 @@ class Anchor(NamedTuple):
 
 
 @cache
-def _interpolation(order: int) -> tuple[Array, Array, Array]:
+def _interpolation(order: int) -> tuple[Array, Any, Any]:
     """Nodes in (0, 1), and the matrices from values there to monomial and to Chebyshev coefficients."""
     nodes = chebyshev.chebpts1(order) if order > 1 else np.zeros(1)
     monomials = np.linalg.inv(np.vander((nodes + 1) / 2, increasing=True)).T

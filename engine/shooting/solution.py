@@ -7,7 +7,7 @@ import numpy as np
 from data2ld.engine.inference.covariance import Errors, errors, robust_variances
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.inference.identify import find_blind_spots, pinned, report_blind_spots
-from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.kernels.lanes import Array, Indices, Mask
 from data2ld.engine.language.system import Linear
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.shooting.course import Request
@@ -63,11 +63,11 @@ class ExactSolution:
 
 
 def exact_errors(
-    sample: Sample, rows: Indices, precision: Array, sums: Array, held: Array | None = None
+    sample: Sample, rows: Indices, precision: Array, sums: Array, held: Mask | None = None
 ) -> Errors:
     """From each group's normal matrix."""
     filling = sums[:, :, 1:, 1:] * precision[:, :, None, None]
-    information = sum(filling[:, group] for group in range(precision.shape[1]))
+    information = filling.sum(axis=1)
     return errors(
         sample, rows, precision, information=information, filling=filling, squares=sums[:, :, 0, 0], held=held
     )
@@ -78,7 +78,7 @@ def exact_fits(
 ) -> Fits:
     """The linearised inference at `unknowns`, where `sums` are the groups' normal matrices."""
     count = len(sample.design.parameters)
-    information = sum(sums[:, g, 1:, 1:] * precision[:, g, None, None] for g in range(precision.shape[1]))
+    information = (sums[:, :, 1:, 1:] * precision[:, :, None, None]).sum(axis=1)
     blind = find_blind_spots(sample, precision, unknowns, unknown_scales(sample, sample.rows), information)
     found = exact_errors(sample, sample.rows, precision, sums, pinned(blind, unknowns.shape))
     solutions = ExactSolutions(sample, unknowns, levels, precision, found)

@@ -10,7 +10,7 @@ whose error at the knots falls as h^2k. Each level of the mesh halves h.
 import math
 from collections.abc import Mapping
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -128,8 +128,8 @@ def _knots(design: Design, state: str, order: int, edges: Array, repeats: Indice
     for k in 1 + np.flatnonzero(repeats[1:-1] > order - lowest):
         if edges[k] not in impulses:
             raise InputError(
-                f"The basis of {state} repeats the break {edges[k] + design.origin:.15g} so often that the curve "
-                f"could jump there unseen by the equation. Repeat it at most {order - lowest} times."
+                f"The basis of {state} repeats the break {edges[k] + design.origin:.15g} so often that "
+                f"the curve could jump there unseen. Repeat it at most {order - lowest} times."
             )
     return np.repeat(edges, np.concatenate([[order], repeats[1:-1], [order]]))
 
@@ -172,7 +172,11 @@ def make_mesh(design: Design, run: int, level: int) -> Mesh:
     if is_automatic(design):
         nodes = {state: _nodes(edges, basis.order - system.orders[state]) for state, basis in splines.items()}
         return Mesh(start, end, bases, nodes)
-    cuts = [[start, end], _inside(breaks(design, run), start, end), *(b.knots for b in splines.values())]
+    cuts: list[Any] = [
+        [start, end],
+        _inside(breaks(design, run), start, end),
+        *(b.knots for b in splines.values()),
+    ]
     count = max((basis.order for basis in splines.values()), default=0) + int(min(equation_degree(design), 4))
     for basis in bases.values():
         if isinstance(basis, Harmonics):

@@ -12,11 +12,10 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from data2ld.engine.inference.covariance import Errors, errors
 from data2ld.engine.inference.identify import find_blind_spots, pinned
-from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.kernels.lanes import Array, Indices, Mask
 from data2ld.engine.kernels.smooth_jobs import Inputs
 from data2ld.engine.kernels.trust_region import NOT_FINITE, make_searches
 from data2ld.engine.problem.sample import Sample
@@ -36,10 +35,11 @@ class Jobs:
     source: Indices  # the data set
     level: Indices  # of the mesh
     theta: Array
-    held: NDArray[np.bool_]  # (jobs, P): parameters that stay where they are
+    held: Mask  # (jobs, P): parameters that stay where they are
     precision: Array  # (jobs, groups)
     gamma: Array  # (jobs, states)
     height: Array  # on the ladder
+    at_limit: Mask  # whether that is as good as infinite
     state: Indices  # how the last search ended
     normal: Array  # (jobs, P + 1, P + 1) at its end
     work: Array
@@ -99,7 +99,7 @@ class Family:
         self._own = [(k, design.series.index(s)) for k, s in enumerate(design.states) if s in design.series]
 
     def first_levels(self) -> Indices:
-        """Meshes with an element to every two radians of the data's own oscillation, if the data are so dense."""
+        """An element to every two radians of the data's own oscillation, if the data are so dense."""
         if not self.automatic:
             return np.zeros(len(self.sample.rows), np.int64)
         wanted = np.minimum(self.span / (2 * self.sample.tau), self.points / 2)
@@ -115,7 +115,7 @@ class Family:
         return max(min(room, 6 + max(math.ceil(math.log2(self.points / self.elements / NODES)), 0)), 0)
 
     @cached_property
-    def _gauges(self) -> NDArray[np.bool_]:
+    def _gauges(self) -> Mask:
         """(data sets, P): parameters to hold, since the exact solution does not need them at any θ.
 
         A gain on an unobserved state of unknown size is one. At a finite λ the fit would raise it without
@@ -147,6 +147,7 @@ class Family:
             self.sample.precision[source],
             np.zeros((total, len(self.orders))),
             np.zeros(total),
+            np.zeros(total, bool),
             np.zeros(total, np.int64),
             np.zeros((total, size + 1, size + 1)),
             np.zeros(total),
@@ -169,7 +170,7 @@ class Family:
         return sum(mesh.end - mesh.start for mesh in smoother(self.design, level).expansion.meshes)
 
     def get_lambda(self, jobs: Jobs) -> Array:
-        """The λ of the first observed state, or else the first state, against its own observations' weight."""
+        """The λ of the first observed state, if any, against the weight of its own observations."""
         state = self._own[0][0] if self._own else 0
         mass = self.sample.mass[self._own[0][1] if self._own else 0]
         return np.asarray(mass * np.exp(jobs.gamma[:, state]) / self.width(0))
@@ -223,21 +224,17 @@ class Family:
                 else most_evaluations,
             )
             squares = own.minimise(inputs, searches)
-            jobs.theta[rows], jobs.normal[rows], jobs.state[rows] = (
-                searches.theta,
-                searches.normal,
-                searches.state,
-            )
+            jobs.theta[rows] = searches.theta
+            jobs.normal[rows] = searches.normal
+            jobs.state[rows] = searches.state
             jobs.work[rows] += searches.evaluations * own.expansion.size
-            remaining[rows], penalty[rows] = (
-                searches.remaining,
-                (squares * inputs.weight)[equations].sum(axis=1),
-            )
+            remaining[rows] = searches.remaining
+            penalty[rows] = (squares * inputs.weight)[equations].sum(axis=1)
         variance = np.maximum(jobs.rss / design.freedom, least)
         return Progress(variance, np.sqrt(remaining), penalty / variance)
 
     def slack(self, jobs: Jobs) -> Array:
-        """tr S less the free initial values: the degrees of freedom in which the curve ignores the equation."""
+        """tr S less the free initial values: the curve's freedom to ignore the equation."""
         traces = np.empty(len(jobs))
         for rows, own, inputs in self.by_level(jobs):
             traces[rows] = own.trace(inputs, jobs.theta[rows]).sum(axis=1)
@@ -250,12 +247,11 @@ class Family:
         squares, df = np.empty((2, total, groups))
         for rows, own, inputs in self.by_level(jobs):
             out = own.assess(inputs, jobs.theta[rows])
-            information[rows], filling[rows], squares[rows] = (
-                out.normal[:, 1:, 1:],
-                out.filling,
-                out.squares[:, :groups],
-            )
+            information[rows] = out.normal[:, 1:, 1:]
+            filling[rows] = out.filling
+            squares[rows] = out.squares[:, :groups]
             df[rows] = own.degrees_of_freedom(inputs, jobs.theta[rows])
+        information[jobs.at_limit] = filling[jobs.at_limit].sum(axis=1)
         found = errors(
             self.sample,
             jobs.source,

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from data2ld.engine.inference.covariance import distance, out_of_balance
+from data2ld.engine.inference.covariance import correlation, distance, out_of_balance
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.inference.identify import (
     BlindSpot,
@@ -28,12 +28,10 @@ from data2ld.engine.smoothing.solution import SmoothSolutions
 
 UNBALANCED, UNRESOLVED = -2, -3  # further states of a job
 _AGREED = 0.03  # standard errors
-_SUSPECT, _LOCKED = (
-    0.7,
-    2.0,
-)  # standard errors between a fit on the user's basis and that of the exact solution
+_SUSPECT = 0.7
+_LOCKED = 2.0
 _MESSAGES = {
-    UNSETTLED: "The estimates were still moving at the top of the ladder. Try start values, or the method nls.",
+    UNSETTLED: "The estimates still moved at the top of the ladder. Try start values, or the method nls.",
     UNBALANCED: 'The noise levels of the series did not settle. Try noise = "shared", with weights.',
     UNRESOLVED: "The finest mesh does not resolve the solution, which may be very stiff. Try the method nls.",
 }
@@ -93,11 +91,24 @@ def _verify(family: Family, jobs: Jobs, check: Searches) -> tuple[Mask, Array]:
     return (gain <= _AGREED**2) & (np.abs(rss - jobs.rss) < 0.5 * variance), better[:, : jobs.theta.shape[1]]
 
 
+def _same_errors(family: Family, jobs: Jobs, check: Searches) -> Mask:
+    """A mesh can place the optimum well, yet misjudge its depth or curvature. A finer one mends that."""
+    variances = []
+    for normal in (jobs.normal, check.normal):
+        scaled, units = correlation(normal[:, 1:, 1:])
+        variances.append(
+            (np.linalg.inv(scaled).diagonal(axis1=1, axis2=2) * units**2)[:, : jobs.theta.shape[1]]
+        )
+    noise = family.sample.variance(jobs.source, jobs.precision, jobs.rss)
+    same = (np.abs(variances[0] - variances[1]) <= 0.06 * variances[1]).all(axis=1)
+    return np.asarray(same & (np.abs(check.normal[:, 0, 0] - jobs.rss) < 0.08 * noise))
+
+
 def refine(family: Family, jobs: Jobs, solve: Solve, at_limit: bool = False) -> Exact:
     """Halve each automatic mesh until θ stays put; `at_limit`, until the exact solution confirms it."""
     sample, size = family.sample, jobs.theta.shape[1] + family.design.free_values
     exact = Exact(np.zeros((len(jobs), size)), np.zeros((len(jobs), size + 1, size + 1)))
-    rows, agreed = np.arange(len(jobs)), np.zeros(len(jobs), bool)
+    rows, (agreed, confirmed) = np.arange(len(jobs)), np.zeros((2, len(jobs)), bool)
     while True:
         own = jobs[rows]
         check, _ = least_squares(sample, own.source, own.theta, own.precision, level=1)
@@ -109,16 +120,15 @@ def refine(family: Family, jobs: Jobs, solve: Solve, at_limit: bool = False) -> 
             jobs.state[rows[verified & (own.state != UNBALANCED)]] = CONVERGED
             if agreed.any() and not needs_levels(family.design):
                 agreed &= ~_is_stable(family, own.source, own.precision, Exact(check.theta, check.normal))
-            agreed |= verified
-            moved = own.held.any(
-                axis=1, keepdims=True
-            )  # perhaps held at a value that the optimum cannot have
+            agreed |= verified & (confirmed[rows] | _same_errors(family, own, check))
+            confirmed[rows] = verified
+            moved = own.held.any(axis=1, keepdims=True)  # perhaps at a value that no optimum has
             own.theta = np.where(moved, better, own.theta)
         doubtful = ~agreed & (own.state != NOT_FINITE)
         if not doubtful.any():
             return exact
         hopeless = (own.level >= family.finest_level) | ((own.state != CONVERGED) & (own.level > 2))
-        jobs.state[rows[doubtful & hopeless & (own.state == CONVERGED)]] = UNRESOLVED
+        jobs.state[rows[doubtful & hopeless & (own.state == CONVERGED) & ~confirmed[rows]]] = UNRESOLVED
         rows, fine = rows[doubtful & ~hopeless], own[doubtful & ~hopeless]
         if not len(rows):
             return exact
@@ -167,26 +177,30 @@ def _check_basis(family: Family, jobs: Jobs, exact: Exact, fits: Fits) -> None:
     for row in np.flatnonzero(shift > _SUSPECT):
         fits.warn(
             row,
-            f"The basis moves an estimate by {shift[row]:.1f} standard errors from the exact solution's. {fix}",
+            f"The basis moves an estimate by {shift[row]:.1f} standard errors. {fix}",
         )
     fits.diagnostics["basis_shift"] = shift
 
 
-def best_of(candidates: Jobs, score: Array, margin: Array | float, total: int) -> Jobs:
-    """For each data set, the first candidate whose score is within `margin` of the least. All work counts."""
-    score = np.where(np.isnan(score), np.inf, score)
-    least = np.full(total, np.inf)
+def near_least(candidates: Jobs, score: Array, margin: float) -> Mask:
+    """Whether each score is within `margin` of the least of its data set."""
+    score, least = np.where(np.isnan(score), np.inf, score), np.full(candidates.source.max() + 1, np.inf)
     np.minimum.at(least, candidates.source, score)
-    good: Indices = np.flatnonzero(~(score > least[candidates.source] + margin))
+    return np.asarray(score <= least[candidates.source] + margin)
+
+
+def best_of(candidates: Jobs, score: Array, margin: float) -> Jobs:
+    """For each data set, the first candidate that is near the least score. All their work counts."""
+    good = np.flatnonzero(near_least(candidates, score, margin))
     best = candidates[good[np.unique(candidates.source[good], return_index=True)[1]]]
-    best.work = np.bincount(candidates.source, candidates.work, total)[best.source]
+    best.work = np.bincount(candidates.source, candidates.work)[best.source].astype(np.float64)
     return best
 
 
 def by_gcv(family: Family, candidates: Jobs) -> Jobs:
     """A candidate whose search converged goes before any other."""
     score = np.log(family.assess(candidates).gcv(candidates.precision, len(family.design.times)))
-    return best_of(candidates, score + 1e4 * (candidates.state != CONVERGED), 0.0, len(family.sample.rows))
+    return best_of(candidates, score + 1e4 * (candidates.state != CONVERGED), 0.0)
 
 
 def smooth_fits(family: Family, jobs: Jobs, exact: Exact, trail: list[Jobs] | None = None) -> Fits:

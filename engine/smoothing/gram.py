@@ -1,5 +1,7 @@
 """Tabulate the normal equations of an inner fit, where few enough products of slots occur in them."""
 
+from typing import Any
+
 import numpy as np
 
 from data2ld.engine.kernels.gram import Gram
@@ -27,11 +29,15 @@ def tabulate(rows: Rows, data: Array) -> Gram:
     observed = np.flatnonzero(table[:, DATUM] >= 0)
     if slot[table[row, DATUM] >= 0].any() or (counts**2).sum() > _MOST_PAIRS:
         return no_gram()
-    added = observed, np.zeros_like(observed), np.full(len(observed), width), data[table[observed, DATUM]]
-    order = np.argsort(np.concatenate([row, observed]), kind="stable")
-    row, slot, offset, value = (
-        np.concatenate(x)[order] for x in zip((row, slot, offset, rows.values), added, strict=True)
+    added: Any = (
+        observed,
+        np.zeros_like(observed),
+        np.full(len(observed), width),
+        data[table[observed, DATUM]],
     )
+    given: Any = row, slot, offset, rows.values
+    order = np.argsort(np.concatenate([row, observed]), kind="stable")
+    row, slot, offset, value = (np.concatenate(x)[order] for x in zip(given, added, strict=True))
     counts[observed] += 1
     left = np.arange(len(row)).repeat(counts[row])
     right = np.arange(len(left)) + (counts.cumsum()[row] - counts[row].cumsum())[left]
@@ -51,15 +57,17 @@ def tabulate(rows: Rows, data: Array) -> Gram:
     cells = np.bincount(product * (last + 1) + cell, value[left] * value[right], len(keys) * (last + 1))
     cells = cells.reshape(len(keys), -1)
     used = cells[:, :-1] != 0
-    first, stop = (
-        used.argmax(axis=1),
-        np.where(cells[:, -1] != 0, last + 1, last - used[:, ::-1].argmax(axis=1)),
-    )
+    first = used.argmax(axis=1)
+    stop = np.where(cells[:, -1] != 0, last + 1, last - used[:, ::-1].argmax(axis=1))
     if (stop - first).sum() > 8 * len(table) * width**2:  # slower than the rotations
         return no_gram()
     formed = np.zeros((len(table), width + 1))
     np.add.at(formed, (row, offset), value)
     factors = np.column_stack([keys // slots**2, keys // slots % slots, keys % slots, first, stop])
     return Gram(
-        factors, allocate(len(keys)), cells, table[observed][:, [FIRST, KIND]].copy(), formed[observed]
+        factors,
+        allocate(len(keys)),
+        cells.astype(np.float64),
+        table[observed][:, [FIRST, KIND]].copy(),
+        formed[observed],
     )

@@ -40,6 +40,7 @@ class Ladder:
     def place(self, jobs: Jobs, height: Array) -> None:
         above = np.maximum(height - self.span_height[jobs.source], 0.0)
         width = self._foot[jobs.source] + (height - above) / (2 * self.order)
+        jobs.at_limit = np.zeros(len(jobs), bool)
         jobs.height, jobs.gamma = height, 2 * self.family.orders * width[:, None] + above[:, None]
 
     def record(self, jobs: Jobs) -> None:
@@ -88,6 +89,7 @@ class Ladder:
                 done = still & (own.state == CONVERGED) & ((penalty < 0.05) | (not family.automatic))
                 if done.any():
                     done[done] = family.slack(own[done]) < 0.03
+                own.at_limit = done & family.automatic
                 step = np.where((penalty < 0.3) & (drift < 1), max(self.step, 3.0), self.step)
             self.record(own)
             ended = ~done & (own.height > self.span_height[own.source] + _ABOVE_SPAN)
@@ -95,13 +97,14 @@ class Ladder:
             done |= ended | (own.state == NOT_FINITE)
             if done.any():
                 jobs[rows[done]] = own[done]
-                rows, own, drift, step, penalty = (x[~done] for x in (rows, own, drift, step, penalty))
+                rows, own = rows[~done], own[~done]
+                drift, step, penalty = drift[~done], step[~done], penalty[~done]
             first = False
 
     def _stop_before_locking(
         self, own: Jobs, before: Jobs, drift: Array, last_drift: Array | float, stay: bool
     ) -> Array:
-        """On a user's basis θ slows down, and then moves again as the basis locks. Stop where it is slowest."""
+        """On a user's basis θ slows down, then moves again as the basis locks. Stop where it is slowest."""
         slack = self.family.slack(own)
         past = (slack < 0.3) & (drift > last_drift)
         done = past | ((slack < 0.3) & (drift < 0.02)) | stay

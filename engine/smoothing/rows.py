@@ -66,7 +66,7 @@ class RowBuilder:
         slots, columns, values = stencil
         if not np.isfinite(values).all():
             raise InputError(
-                "A coefficient is not finite at some time of the fit. Check its divisions, roots and logarithms."
+                "A coefficient is not finite at some time. Check its divisions, roots and logarithms."
             )
         kept = values != 0
         table = np.empty((len(values), FIELDS), np.int64)
@@ -95,7 +95,7 @@ class RowBuilder:
         _, columns, values = stencil
         if (known := columns[0] == CONSTANT).any():
             feed = feed._replace(offset=values[:, known].sum(axis=1))
-            columns, values = (np.ascontiguousarray(x[:, ~known]) for x in (columns, values))
+            columns, values = columns.compress(~known, axis=1), values.compress(~known, axis=1)
         columns -= first
         width = int((np.maximum.accumulate(columns.max(axis=1)) - columns.min(axis=1)).max()) + 1
         triangle = np.zeros((stop - first + 1, width))
@@ -146,7 +146,7 @@ class RowBuilder:
         width = int(table[:, COUNT].max())
         if len(table) * width > _MOST_NUMBERS:
             raise InputError(
-                f"The smoother would need {len(table):,} rows of {width:,} numbers, which is too much memory. "
+                f"The smoother would need {len(table):,} rows of {width:,} numbers: too much memory. "
                 "Use a smaller basis, fewer input samples, or the method nls."
             )
         row, slots, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))

@@ -14,7 +14,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve_banded
 
 from data2ld.engine.inference.covariance import Errors, robust_variances
-from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.kernels.lanes import Array, Indices
 from data2ld.engine.language.system import Linear
 from data2ld.engine.problem.design import component
 from data2ld.engine.shooting.course import Anchor, Request
@@ -84,10 +84,8 @@ class SmoothSolution:
         job = every.jobs[[row]]
         self._theta, self._precision, level = job.theta[0], job.precision[0], int(job.level[0])
         own = smoother(self._design, level)
-        self._expansion, self._inner = (
-            own.expansion,
-            own.internals(every.family.inputs(job, level), job.theta),
-        )
+        self._expansion = own.expansion
+        self._inner = own.internals(every.family.inputs(job, level), job.theta)
 
     def _within(self, run: int, form: Linear, times: Array) -> tuple[Array, sparse.csr_array, Array]:
         return self._expansion.linearise(run, form, times, self._theta, self._inner.coefficients)
@@ -106,8 +104,8 @@ class SmoothSolution:
 
     def _linearise(
         self, run: int, form: Linear, times: Array
-    ) -> list[tuple[Array, Array, sparse.csr_array, Array]]:
-        """For the times before, within and after the basis: their indices, values, a, and direct part of g."""
+    ) -> list[tuple[Indices, Array, sparse.csr_array, Array]]:
+        """For the times before, within and after the basis: indices, values, a, and g at fixed c."""
         mesh = self._expansion.meshes[run]
         periodic = all(isinstance(mesh.bases[term.state], Harmonics) for term in form.terms)
         side = np.zeros(len(times)) if periodic else (times > mesh.end) * 1.0 - (times < mesh.start)

@@ -1,5 +1,7 @@
 """What the engine's tests share: an independent solver, and the package's hidden parts in one place."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -17,7 +19,7 @@ def integrate():
         times, state = np.asarray(times, float), np.array(state, float)
         edges = [times[0] if start is None else start, *cuts, times[-1] + 1e-9]
         out = np.empty((len(state), len(times)))
-        for a, b in zip(edges, edges[1:], strict=False):
+        for a, b in pairwise(edges):
             state = state + (kicks or {}).get(a, 0.0)
 
             def inside(t, x, a=a, b=b):

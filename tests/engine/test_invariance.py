@@ -60,7 +60,7 @@ def test_only_the_units_change(data, method, clock, first, second, seed, shifted
     np.testing.assert_allclose(other[:, 1], plain[:, 1], rtol=0.01)
 
 
-@pytest.mark.parametrize("method", ["sa", SFT(iterations=12_000)], ids=["sa", "sft"])
+@pytest.mark.parametrize("method", ["sa", SFT(iterations=20_000)], ids=["sa", "sft"])
 def test_a_random_method_changes_within_its_monte_carlo_error(data, method):
     plain, other = estimates(data, method), estimates(data, method, 1e5, 1.7e9, (1e-6, 1e4))
     np.testing.assert_allclose((other[:, 0] - plain[:, 0]) / plain[:, 1], 0, atol=0.3)

@@ -1,4 +1,4 @@
-"""The whole model language, in every method: each fit is held against SciPy's least squares over its solver."""
+"""The whole model language, in every method, against SciPy's least squares over its own solver."""
 
 from typing import Any, NamedTuple
 
@@ -156,10 +156,8 @@ def test_an_unknown_function_is_a_curve_with_a_band(integrate):
     case = CASES["exp of a spline"]
     x = spline(integrate, case.truth)["x"] + 0.02 * np.random.default_rng(0).standard_normal(len(T))
     result = fit(case.model, {"t": T + 100, "x": x})
-    curve, basis = (
-        result.functions(T + 100).sel(function="k"),
-        BSpline(np.repeat([0.0, 10], 4), np.eye(4), 3)(T),
-    )
+    curve = result.functions(T + 100).sel(function="k")
+    basis = BSpline(np.repeat([0.0, 10], 4), np.eye(4), 3)(T)
     np.testing.assert_allclose(curve["curve"], basis @ list(result.estimate.values()), atol=1e-12)
     sd = np.sqrt((basis @ result.covariance.to_numpy() * basis).sum(axis=1))
     np.testing.assert_allclose(curve["upper"] - curve["curve"], 2.028 * sd, rtol=1e-3)

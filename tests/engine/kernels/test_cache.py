@@ -10,7 +10,8 @@ import sys, numpy as np
 sys.meta_path = [finder for finder in sys.meta_path if "editable" not in repr(finder).lower()]
 from data2ld.engine.kernels import band
 triangle = np.zeros((2, 1))
-band.compress(np.zeros((2, 1), np.int64), np.array([[3.0], [4.0]]), np.zeros((2, 0)), triangle, np.zeros((1, 0)))
+rows = np.zeros((2, 1), np.int32), np.array([[3.0], [4.0]])
+band.compress(*rows, np.zeros((2, 0)), triangle, np.zeros((1, 0)))
 print(triangle[0, 0], band.__file__)
 """
 

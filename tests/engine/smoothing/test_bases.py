@@ -31,10 +31,8 @@ def test_collocation_converges_at_its_order(sample_of):
 
 
 def test_the_basis_of_the_paper_agrees_with_the_exact_solution(impact):
-    result, exact = (
-        fit(Model(EQUATION, basis={"order": 5, "breaks": BREAKS}), impact),
-        fit(Model(EQUATION), impact, "nls"),
-    )
+    result = fit(Model(EQUATION, basis={"order": 5, "breaks": BREAKS}), impact)
+    exact = fit(Model(EQUATION), impact, "nls")
     assert result.status == "ok"
     for name, value in exact.estimate.items():
         assert result.estimate[name] == pytest.approx(value, abs=0.7 * exact.stderr[name])

@@ -76,10 +76,8 @@ def test_the_bands_use_the_whole_map_from_data_to_curve(y, kind):
     result = fit(MODEL, {"t": TIMES, "x": y}, Data2LD(rho=RHO, stderr=kind))
     dense, grid = Dense(result, y), np.linspace(0, 10, 23)
     noise = dense.variance if kind == "model" else dense.residuals**2 / (1 - dense.hat.diagonal())
-    variance, quantile = (
-        ((BASIS(grid) @ dense.c_by_y) ** 2 * noise).sum(axis=1),
-        stats.t.ppf(0.975, dense.freedom),
-    )
+    variance = ((BASIS(grid) @ dense.c_by_y) ** 2 * noise).sum(axis=1)
+    quantile = stats.t.ppf(0.975, dense.freedom)
     curve = result.predict(grid).sel(state="x")
     np.testing.assert_allclose(curve["curve"], BASIS(grid) @ dense.coefficients, atol=1e-8)
     np.testing.assert_allclose(curve["upper"] - curve["curve"], quantile * np.sqrt(variance), rtol=1e-6)

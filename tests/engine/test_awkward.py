@@ -1,0 +1,53 @@
+"""Awkward data and models give a result or an InputError, and `ok` only with numbers to show for it."""
+
+import json
+
+import numpy as np
+import pytest
+
+from data2ld.engine import PC, SA, SFT, Data2LD, InputError, Model, fit
+
+T = np.linspace(0, 5, 16)
+DATA = {
+    "zeros": (T, 0 * T),
+    "constant": (T, 0 * T + 3),
+    "noise": (T, np.random.default_rng(0).standard_normal(16)),
+    "two points": ([0, 1], [1, 2]),
+    "two times": (T > 2, np.exp(-T)),
+    "one time": (0 * T, T),
+    "explosive": (T, np.exp(12 * T)),
+    "tiny": (T * 1e-30, 1e-60 * np.exp(-T)),
+    "an outlier in time": ([*T[:-1], 1e7], np.exp(-T)),
+}
+MODELS = [
+    Model("x' = -k*x"),
+    Model("x'''' = -k*x + a*impulse(5)"),
+    Model("x' = -k/t*x"),
+    Model("x' = y - sqrt(a)*x; y' = -b*y + c*step(2)"),
+    Model("x' = -k(t)*x", parameters={"k": {"steps": 12, "min": 0}}, initial={"t": 2.5, "x": "x0"}),
+]
+METHODS = [
+    Data2LD(),
+    Data2LD(rho=0.9, stderr="sandwich"),
+    "nls",
+    PC(),
+    SA(iterations=200),
+    SFT(iterations=200),
+]
+
+
+@pytest.mark.parametrize("name", DATA)
+@pytest.mark.parametrize("model", MODELS, ids=lambda model: model.equations[0])
+def test_no_other_exception_and_no_ok_without_numbers(model, name):
+    times, values = (np.array(x, float) for x in DATA[name])
+    for method in METHODS:
+        try:
+            result = fit(model, {"t": times, "x": values}, method)
+        except InputError:
+            continue
+        assert json.dumps(result.to_dict(), allow_nan=False) and str(result)
+        assert bool(result.message) == (result.status != "ok")
+        if result.status == "ok":
+            assert np.isfinite([*result.estimate.values(), result.rss]).all()
+            assert not np.isnan(list(result.stderr.values())).any()
+            assert np.isfinite(result.predict(times)["curve"]).all()
