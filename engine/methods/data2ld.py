@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import PlainValidator
 
+from data2ld.engine.inference.covariance import distance
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.lanes import Array, Indices
 from data2ld.engine.kernels.trust_region import CONVERGED
@@ -14,17 +15,11 @@ from data2ld.engine.methods._method import Method, Seeds, Stderr
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.shooting.shooter import least_squares
+from data2ld.engine.smoothing.choose import best_of, by_gcv, near_least
 from data2ld.engine.smoothing.family import Family, Jobs
-from data2ld.engine.smoothing.finish import (
-    at_fixed_gamma,
-    balance,
-    best_of,
-    by_gcv,
-    near_least,
-    refine,
-    smooth_fits,
-)
 from data2ld.engine.smoothing.ladder import Ladder
+from data2ld.engine.smoothing.refine import at_fixed_gamma, balance, refine
+from data2ld.engine.smoothing.verdict import smooth_fits
 
 _ROUNDS = range(1, 7), range(7, 19), range(19, 43)  # of further starts
 _STRETCHES, _SHARES = (0.3, 1.0, 0.3, 3.0, 0.1, 1.0, 0.55), (0.45, 0.6, 0.3, 1.0, 0.15)
@@ -87,7 +82,11 @@ class Data2LD(Method):
             return every
         near = family.jobs(rows, sample.start[rows])  # goes first, so that of equal optima the start's wins
         near.height = ladder.span_height[rows]
-        every = self._climb(ladder, near).followed_by(every)
+        first, every = every[rows], self._climb(ladder, near).followed_by(every)
+        variance = sample.variance(rows, first.precision, first.rss)
+        same = (distance(near.theta - first.theta, first.normal[:, 1:, 1:], variance) < 0.3) & (
+            first.state == CONVERGED
+        )
         score = _score(sample, every)
         for count in _ROUNDS:
             further = self._climb(ladder, _scattered(ladder, rows, count))
@@ -95,6 +94,7 @@ class Data2LD(Method):
             agreeing = np.bincount(every.source[near_least(every, score, _EQUAL)])
             if not len(rows := rows[agreeing[rows] < _CONSENSUS]):
                 break
+        score[np.flatnonzero(same)] = np.inf  # the ladder from the foot has the whole path to show
         return best_of(every, score, _EQUAL / 6)
 
 

@@ -5,9 +5,11 @@ import numpy as np
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.methods._method import Lambdas, Method, Seeds, Stderr
 from data2ld.engine.problem.sample import Sample
+from data2ld.engine.smoothing.choose import by_gcv
 from data2ld.engine.smoothing.family import Family
-from data2ld.engine.smoothing.finish import at_fixed_gamma, balance, by_gcv, refine, smooth_fits
 from data2ld.engine.smoothing.ladder import Ladder
+from data2ld.engine.smoothing.refine import at_fixed_gamma, balance, refine
+from data2ld.engine.smoothing.verdict import smooth_fits
 
 _GRID = np.linspace(0.15, 1.1, 12)  # shares of the way from interpolation to smoothing over the span
 

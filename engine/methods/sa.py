@@ -60,7 +60,7 @@ class SA(Method):
         return np.asarray(first * (min(0.003 / size, first) / first) ** (steps / iterations) ** 2)
 
     def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
-        design, precision, level = sample.design, sample.precision.copy(), 2 * needs_levels(sample.design)
+        precision, level = sample.precision.copy(), 2 * needs_levels(sample.design)
         found, sums = least_squares(sample, sample.rows, sample.start, precision, level=level)
         unknowns, state, size = found.theta, found.state, found.theta.shape[1]
         iterations = self.iterations or min(max(32 * size**3, 3000), 10**6)
@@ -78,7 +78,9 @@ class SA(Method):
                 found, _ = least_squares(sample, rows, unknowns[rows], precision[rows], level=level)
             state[rows] = found.state
             rows = rows[(found.remaining > _NEAR**2) & (found.state != NOT_FINITE)]
-        fits = exact_fits(sample, unknowns, np.full(len(seeds), level), precision, sums, 1.0 * runs)
+        fits = exact_fits(
+            sample, unknowns, np.full(len(seeds), level), precision, sums, runs.astype(np.float64)
+        )
         fits.judge(np.where(state == NOT_FINITE, NOT_FINITE, CONVERGED))
         fits.reject(rows, "The best point is not a minimum. Give more iterations, or start values.")
         fits.diagnostics["iterations"] = runs * iterations

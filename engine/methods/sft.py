@@ -15,11 +15,12 @@ from data2ld.engine.kernels.trust_region import CONVERGED, EXHAUSTED, STALLED
 from data2ld.engine.methods._method import Count, Lambdas, Method, Positive, Seeds
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.smoothing.family import Family, Jobs
-from data2ld.engine.smoothing.finish import at_fixed_gamma, refine, smooth_fits
 from data2ld.engine.smoothing.gram import no_gram, tabulate
 from data2ld.engine.smoothing.ladder import Ladder
+from data2ld.engine.smoothing.refine import at_fixed_gamma, refine
 from data2ld.engine.smoothing.smoother import smoother
 from data2ld.engine.smoothing.solution import SmoothSolutions
+from data2ld.engine.smoothing.verdict import smooth_fits
 
 _RISES = np.log([0.03, 0.5, 8.0, 130.0])  # of γ, from where the smoother's width is the data's time scale
 _PRIOR_WIDTH = 30.0  # times a parameter's expected size

@@ -70,6 +70,8 @@ class Ladder:
         drift = np.full(len(jobs), 0.0 if near_top else np.inf)
         step, penalty = np.full(len(jobs), self.step), np.full(len(jobs), 0.0 if near_top else np.inf)
         may_lock, first = not family.automatic and not is_periodic(family.design), True
+        if near_top and not may_lock:  # lest each new climb end higher than the last
+            own.height -= self.step
         while len(rows):
             before = own[np.arange(len(own))] if may_lock else own
             theta, last_drift = own.theta.copy(), drift
@@ -105,9 +107,10 @@ class Ladder:
         self, own: Jobs, before: Jobs, drift: Array, last_drift: Array | float, stay: bool
     ) -> Array:
         """On a user's basis θ slows down, then moves again as the basis locks. Stop where it is slowest."""
-        slack = self.family.slack(own)
-        past = (slack < 0.3) & (drift > last_drift)
-        done = past | ((slack < 0.3) & (drift < 0.02)) | stay
+        follows = (drift > last_drift) | (drift < 0.02)
+        if follows.any():
+            follows[follows] = self.family.slack(own[follows]) < 0.3
+        past, done = follows & (drift > last_drift), follows | stay
         if done.any():
             before.work = own.work
             own[past] = before[past]

@@ -1,0 +1,29 @@
+"""Choose one job for each data set, among several starts or several λ."""
+
+
+import numpy as np
+
+from data2ld.engine.kernels.lanes import Array, Mask
+from data2ld.engine.kernels.trust_region import CONVERGED
+from data2ld.engine.smoothing.family import Family, Jobs
+
+
+def near_least(candidates: Jobs, score: Array, margin: float) -> Mask:
+    """Whether each score is within `margin` of the least of its data set."""
+    score, least = np.where(np.isnan(score), np.inf, score), np.full(candidates.source.max() + 1, np.inf)
+    np.minimum.at(least, candidates.source, score)
+    return np.asarray(score <= least[candidates.source] + margin)
+
+
+def best_of(candidates: Jobs, score: Array, margin: float) -> Jobs:
+    """For each data set, the first candidate that is near the least score. All their work counts."""
+    good = np.flatnonzero(near_least(candidates, score, margin))
+    best = candidates[good[np.unique(candidates.source[good], return_index=True)[1]]]
+    best.work = np.bincount(candidates.source, candidates.work)[best.source].astype(np.float64)
+    return best
+
+
+def by_gcv(family: Family, candidates: Jobs) -> Jobs:
+    """A candidate whose search converged goes before any other."""
+    score = np.log(family.assess(candidates).gcv(candidates.precision, len(family.design.times)))
+    return best_of(candidates, score + 1e4 * (candidates.state != CONVERGED), 0.0)
