@@ -3,6 +3,7 @@
 Each command imports what it needs, so that `--help` loads nothing scientific.
 """
 
+import gc
 import json
 import os
 import shlex
@@ -190,8 +191,12 @@ def fit(
 
     DATA is a table, or - for standard input. MODEL is a model file, or equations separated by semicolons.
     """
+    gc.disable()  # importing makes a great many objects and no garbage: this saves a tenth of the time
     from data2ld import engine
     from data2ld.engine.methods._choose import make_method, read_setting
+
+    gc.freeze()
+    gc.enable()
 
     if ":" in method:
         sys.path.append(os.getcwd())

@@ -11,7 +11,9 @@ from data2ld.engine.smoothing.ladder import Ladder
 from data2ld.engine.smoothing.refine import at_fixed_gamma, balance, refine
 from data2ld.engine.smoothing.verdict import smooth_fits
 
-_GRID = np.linspace(0.15, 1.1, 12)  # shares of the way from interpolation to smoothing over the span
+# The default grid smooths over half of the data's time scale at least. Below that the equation hardly
+# holds the curve, and where GCV strays there by chance the estimates are wild.
+_GRID, _NARROWEST = np.linspace(0, 1, 12), 0.5
 
 
 class PC(Method):
@@ -32,7 +34,8 @@ class PC(Method):
             family.set_lambda(grid, np.tile(self.lambdas, len(sample.rows)))
         else:
             ladder = Ladder(family)
-            ladder.place(grid, (ladder.span_height[:, None] * _GRID).ravel())
+            low, high = ladder.height_of(_NARROWEST * sample.tau)[:, None], ladder.span_height[:, None] + 2
+            ladder.place(grid, (low + (high - low) * _GRID).ravel())
         solve = at_fixed_gamma(family)
         solve(grid)
         jobs = by_gcv(family, grid)

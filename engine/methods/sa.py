@@ -38,7 +38,7 @@ class SA(Method):
     """`schedule` is "adaptive", or "paper": Boltzmann cooling of the RSS, with logistic acceptance.
 
     `temperature` is the first: by default 100 for the paper's schedule, and else N/20. `iterations` is by
-    default 32 times the cube of the number of unknowns, from 3,000 to a million.
+    default 20 times the cube of the number of unknowns, from 2,000 to a million.
     A walk that ends short of a minimum is heated again, up to `restarts` times.
     `stderr` is "model" or "sandwich".
     """
@@ -63,7 +63,7 @@ class SA(Method):
         precision, level = sample.precision.copy(), 2 * needs_levels(sample.design)
         found, sums = least_squares(sample, sample.rows, sample.start, precision, level=level)
         unknowns, state, size = found.theta, found.state, found.theta.shape[1]
-        iterations = self.iterations or min(max(32 * size**3, 3000), 10**6)
+        iterations = self.iterations or min(max(20 * size**3, 2000), 10**6)
         rngs, runs = [np.random.default_rng(seed) for seed in seeds], np.zeros(len(seeds), np.int64)
         rows = np.flatnonzero((state != NOT_FINITE) & (size > 0))
         for _ in range(self.restarts + 1):

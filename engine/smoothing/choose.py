@@ -1,6 +1,5 @@
 """Choose one job for each data set, among several starts or several λ."""
 
-
 import numpy as np
 
 from data2ld.engine.kernels.lanes import Array, Mask

@@ -1,6 +1,5 @@
 """The standard errors, status and warnings of smoothing fits."""
 
-
 import numpy as np
 
 from data2ld.engine.inference.fits import Fits
@@ -18,7 +17,7 @@ from data2ld.engine.smoothing.ladder import UNSETTLED
 from data2ld.engine.smoothing.refine import UNBALANCED, UNRESOLVED, Exact, is_stable
 from data2ld.engine.smoothing.solution import SmoothSolutions
 
-_SUSPECT = 0.7
+_SUSPECT = 0.5  # standard errors between a fit on the user's basis and that of the exact solution
 _LOCKED = 2.0
 _MESSAGES = {
     UNSETTLED: "The estimates still moved at the top of the ladder. Try start values, or the method nls.",
