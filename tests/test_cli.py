@@ -215,3 +215,24 @@ def test_bad_arguments_get_two_lines_at_most_and_change_nothing(data2ld, store, 
     assert {path.name: path.is_file() and path.read_text() for path in Path().iterdir()} == {
         "decay.toml": CAMPAIGN
     }
+
+
+@pytest.mark.parametrize(
+    ("method", "setting", "key", "value"),
+    [("sa", "iterations=2500", "iterations", 2500), ("pc", "lambdas=300,300.0001", "lambda", 300)],
+)
+def test_a_setting_reaches_its_method(data2ld, checkout, method, setting, key, value):
+    files = [shlex.quote(str(checkout / f"examples/head-impact.{ending}")) for ending in ("csv", "toml")]
+    ran = data2ld(f"fit {' '.join(files)} --method {method} --set {setting} --json")
+    assert json.loads(ran.out)["diagnostics"][key] == pytest.approx(value)
+
+
+@pytest.mark.slow
+def test_the_example_method_runs_from_beside_a_campaign_file(data2ld, checkout):
+    Path("gradient_matching.py").write_bytes((checkout / "examples/gradient_matching.py").read_bytes())
+    table = '[methods.mine]\nuse = "gradient_matching:GradientMatching"\nknots = 2\n'
+    Path("mine.toml").write_text(CAMPAIGN.replace('"data2ld", "nls"', '"mine"') + table)
+    assert data2ld("submit mine.toml --store mine.zarr --replicates 10 --workers 1").code == 0
+    fits = xr.open_zarr("mine.zarr")
+    assert (fits.status == 1).all()
+    assert float(fits.estimate.mean()) == pytest.approx(0.7, abs=0.05)
