@@ -115,8 +115,9 @@ class FitResult:
     ) -> "xr.Dataset":
         """Every state and output, by state and time, also beyond the data.
 
-        `curve` has the pointwise confidence band `lower` to `upper`. A new observation of weight 1 has
-        `prediction_lower` to `prediction_upper`. With several experiments, name one.
+        `curve` has the pointwise confidence band `lower` to `upper`. A new observation, as noisy as
+        the series' are on average, has `prediction_lower` to `prediction_upper`.
+        With several experiments, name one.
         """
         return self._views.predict(times, self._level(level), experiment)
 

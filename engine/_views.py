@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit, logit, stdtrit
+from scipy.special import expit, logit
 
 from data2ld.engine._errors import InputError, suggest
+from data2ld.engine.inference.covariance import student
 from data2ld.engine.inference.fits import FAILED, Fits, Solution
 from data2ld.engine.inference.residuals import residual_warnings
 from data2ld.engine.kernels.lanes import Array
@@ -67,6 +68,18 @@ class Views:
     @_quietly
     def warnings(self) -> list[str]:
         design, fits, found = self._design, self._fits, []
+        if design.system.initial and design.system.initial_time is None:
+            starts = sorted({run.initial_time + design.origin for run in design.runs})
+            fix = "If they hold at another time, give t under [initial]."
+            if len(starts) > 1:
+                span = f"{starts[0]:.12g} to {starts[-1]:.12g}"
+                found.append(
+                    f"The initial values were put at each experiment's first time, from {span}. {fix}"
+                )
+            elif any(run.initial_time < run.times[0] for run in design.runs):
+                found.append(
+                    f"The initial values were put at {starts[0]:.12g}, a row with no observation. {fix}"
+                )
         early = impulse_times(design)
         if len(early := early[early < min(run.start for run in design.runs)]):
             found.append(
@@ -117,7 +130,7 @@ class Views:
         given = design.data.axis.to_numbers(times)
         if given.ndim != 1 or not len(given) or not np.isfinite(given).all():
             raise InputError("times: give a list of one or more finite times.")
-        return given, given - design.origin
+        return given, design.local(given)
 
     def _dataset(
         self, dimension: str, names: list[str], times: Array, variables: Mapping[str, Array], level: float
@@ -136,14 +149,13 @@ class Views:
     def predict(self, times: ArrayLike | None, level: float, experiment: str | None) -> "xr.Dataset":
         design, fits, run = self._design, self._fits, self._run(experiment)
         shown, own = self._times(times, run, (design.runs[run].start, design.runs[run].end))
-        curve, variance = np.array([self._curve(run, form, own) for form in design.forms.values()]).swapaxes(
-            0, 1
-        )
-        noise = [
-            [fits.variance[0, design.group_of[name]] if name in design.series else np.nan]
-            for name in design.forms
-        ]
-        half, wide = (fits.quantile(level)[0] * np.sqrt(x) for x in (variance, variance + noise))
+        curves = [self._curve(run, form, own) for form in design.forms.values()]
+        curve, variance = np.array(curves).swapaxes(0, 1)
+        noise = np.full((len(curve), 1), np.nan)
+        for k, name in enumerate(design.forms):
+            if weights := [design.weights[block.rows] for block in design.blocks if block.name == name]:
+                noise[k] = fits.variance[0, design.group_of[name]] * np.mean(1 / np.concatenate(weights))
+        half, wide = (fits.band_quantile(level) * np.sqrt(x) for x in (variance, variance + noise))
         bands = {
             "lower": curve - half,
             "upper": curve + half,
@@ -161,9 +173,8 @@ class Views:
             part = slice(first := design.index[f"{name}[0]"], first + function.size)
             basis = shapes(design, function, own)
             curve[k] = basis @ fits.estimates()[0, part]
-            half[k] = fits.quantile(level)[0] * np.sqrt(
-                (basis @ fits.covariance[0, part, part] * basis).sum(axis=1)
-            )
+            variance = (basis @ fits.covariance[0, part, part] * basis).sum(axis=1)
+            half[k] = fits.band_quantile(level) * np.sqrt(variance)
             if 0 in fits.blind:
                 half[k, fits.blind[0].hides(np.pad(basis, ((0, 0), (first, 0))))] = np.inf
         bands = {"curve": curve, "lower": curve - half, "upper": curve + half}
@@ -197,7 +208,7 @@ class Views:
         stderr = np.where(
             self._fits.undetermined, np.inf, np.sqrt(found.covariance.diagonal(axis1=1, axis2=2))
         )
-        half = stdtrit(np.maximum(found.freedom, 0.5), (1 + self._fits.sample.level) / 2)[:, None] * stderr
+        half = student(found.effective, self._fits.sample.level) * stderr
         both = {
             "estimate": rungs.theta,
             "stderr": stderr,

@@ -3,7 +3,7 @@
 First smooth each state, with no thought of the equations. Then choose the parameters that best explain the
 smooth's highest derivative. It needs every state observed. Its standard errors come from a bootstrap.
 
-    data2ld fit head-impact.csv head-impact.toml --method gradient_matching:GradientMatching --set knots=8
+    data2ld fit head-impact.csv head-impact.toml --method gradient_matching:GradientMatching
 """
 
 from dataclasses import dataclass

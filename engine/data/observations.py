@@ -26,6 +26,7 @@ class Experiment:
     series: Mapping[str, Series]  # by state or output; none is empty
     inputs: Mapping[str, Series] = field(default_factory=dict)  # every input of the model, with no tied times
     label: str = ""
+    first_time: float | None = None  # of its rows, if that is before its first observation
 
 
 @dataclass(frozen=True)

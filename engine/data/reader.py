@@ -162,13 +162,16 @@ class _Reader:
     def read(self) -> Observations:
         series = {name: self.series(name) for name in self.roles.series if name in self.roles.channels}
         inputs = {name: self.input(name) for name in self.system.inputs}
-        experiments, empty = [], []
+        experiments, empty, firsts = [], [], np.full(len(self.labels), np.inf)
+        np.fmin.at(firsts, self.groups, self.times)
         for index, label in enumerate(self.labels):
             observed = {name: parts[index] for name, parts in series.items() if len(parts[index].times)}
             if not observed:
                 empty += [label] if label else []
                 continue
-            experiments.append(Experiment(observed, {name: x[index] for name, x in inputs.items()}, label))
+            own = {name: x[index] for name, x in inputs.items()}
+            earlier = firsts[index] < min(x.times[0] for x in observed.values())
+            experiments.append(Experiment(observed, own, label, float(firsts[index]) if earlier else None))
             for name in inputs:
                 self._check_input(name, experiments[-1])
         if not experiments:

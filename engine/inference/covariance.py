@@ -15,19 +15,29 @@ Gauss–Newton drops. There we drop it too: G = (QᵀQ)⁻¹ gives the usual sta
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from data2ld.engine.kernels.lanes import Array, Indices, Mask
 from data2ld.engine.problem.sample import Sample
 
 LEAST_FREEDOM = 0.5  # with which a noise level is estimated
-BALANCED = 2e-3  # the relative change in the groups' weights at which reweighting stops
 
 
 class Errors(NamedTuple):
     gain: Array  # (jobs, U, U): G
     covariance: Array  # (jobs, U, U)
     variance: Array  # (jobs, groups)
-    freedom: Array  # (jobs,): ν
+    group_freedom: Array  # (jobs, groups): each one's part of ν
+    effective: Array  # (jobs, U): the degrees of freedom of each unknown's variance, by Satterthwaite's rule
+
+    @property
+    def freedom(self) -> Array:
+        return np.asarray(self.group_freedom.sum(axis=1))
+
+    def unbalanced(self, used: Array) -> Mask:
+        """Whether the groups' weights differ from their due, by more than a hundredth or so of its error."""
+        tolerance = 0.002 + 0.08 / np.maximum(self.group_freedom.min(axis=1), LEAST_FREEDOM)
+        return np.asarray(np.abs(np.log(self.precision() / used)).max(axis=1) > tolerance)
 
     def precision(self) -> Array:
         """The weight that each group should have, relative to the first."""
@@ -68,8 +78,20 @@ def errors(
     pooled = ((squares * precision).sum(axis=1) / np.maximum(freedom, LEAST_FREEDOM))[:, None] / precision
     variance = np.where(own >= LEAST_FREEDOM, squares / np.maximum(own, LEAST_FREEDOM), pooled)
     variance = np.maximum(variance, sample.least[rows])
-    meat = sum(filling[:, g] * (variance * precision)[:, g, None, None] for g in range(squares.shape[1]))
-    return Errors(gain, gain @ meat @ gain, variance, freedom)
+    parts = gain[:, None] @ filling @ gain[:, None] * (variance * precision)[:, :, None, None]
+    covariance, effective = parts.sum(axis=1), freedom[:, None].repeat(gain.shape[1], axis=1)
+    if squares.shape[1] > 1:
+        shares = parts.diagonal(axis1=2, axis2=3) / covariance.diagonal(axis1=1, axis2=2)[:, None]
+        effective = np.fmin(
+            effective, 1 / (shares**2 / np.maximum(own, LEAST_FREEDOM)[:, :, None]).sum(axis=1)
+        )
+    return Errors(gain, covariance, variance, own, effective)
+
+
+def student(freedom: Array, level: float) -> Array:
+    """The half-width of an interval, in standard errors."""
+    distinct, where = np.unique(np.maximum(freedom, LEAST_FREEDOM), return_inverse=True)
+    return np.asarray(stdtrit(distinct, (1 + level) / 2)[where].reshape(np.shape(freedom)))
 
 
 def distance(change: Array, information: Array, variance: Array) -> Array:
@@ -78,9 +100,6 @@ def distance(change: Array, information: Array, variance: Array) -> Array:
     return np.asarray(np.sqrt(np.abs(form) / variance))
 
 
-def out_of_balance(used: Array, wanted: Array) -> Mask:
-    return np.asarray(np.abs(np.log(wanted / used)).max(axis=1) > BALANCED)
-
-
-def robust_variances(residuals: Array, leverage: Array) -> Array:
-    return np.asarray(residuals**2 / np.maximum(1 - leverage, 1e-3))
+def robust_variances(residuals: Array, leverage: Array, pooled: Array) -> Array:
+    """HC2. A point that the fit all but passes through has no telling residual, and takes `pooled`."""
+    return np.where(leverage < 0.9, residuals**2 / np.maximum(1 - leverage, 0.1), pooled)

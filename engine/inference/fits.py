@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, Protocol, SupportsInt
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import stdtrit
 
+from data2ld.engine.inference.covariance import Errors, student
 from data2ld.engine.kernels import trust_region
 from data2ld.engine.kernels.lanes import Array
 from data2ld.engine.language.system import Linear
@@ -51,10 +51,8 @@ class Fits:
     sample: Sample
     solutions: Solutions
     theta: Array  # (B, P)
-    covariance: Array  # (B, P, P)
-    variance: Array  # (B, groups): of an observation of weight 1
+    errors: Errors  # whose first unknowns are θ
     squares: Array  # (B, groups): the residual sums of squares
-    freedom: Array  # (B,): ν
     work: Array  # (B,): in any unit, to share out the time
     diagnostics: dict[str, Any] = field(default_factory=dict)  # each with a row for each data set
     intervals: Array | None = None  # (B, P, 2), if they are not Student's
@@ -62,6 +60,9 @@ class Fits:
     robust: bool = False
 
     def __post_init__(self) -> None:
+        size = self.theta.shape[1]
+        self.covariance = self.errors.covariance[:, :size, :size].copy()
+        self.variance, self.freedom = self.errors.variance, self.errors.freedom
         self.status: NDArray[np.uint8] = np.full(len(self.theta), OK, np.uint8)
         self.undetermined = np.zeros(self.theta.shape, bool)
         self.messages: dict[int, str] = {}
@@ -95,8 +96,9 @@ class Fits:
         stderr = np.where(self.undetermined, np.inf, np.sqrt(self.covariance.diagonal(axis1=1, axis2=2)))
         return np.where(self.status[:, None] == FAILED, np.nan, stderr)
 
-    def quantile(self, level: float) -> Array:
-        return np.asarray(stdtrit(np.maximum(self.freedom, 0.5), (1 + level) / 2))
+    def band_quantile(self, level: float) -> float:
+        """Of the first fit. A curve may rest on any series, so it takes the fewest degrees of freedom."""
+        return student(self.errors.group_freedom[0].min(keepdims=True), level).item()
 
     def interval(self, level: float) -> tuple[Array, Array]:
         """The ends, (B, P), kept within the parameters' bounds."""
@@ -105,7 +107,7 @@ class Fits:
         elif self.draws is not None:
             lower, upper = np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=0)[:, None]
         else:
-            half = self.quantile(level)[:, None] * self.stderr()
+            half = student(self.errors.effective[:, : self.theta.shape[1]], level) * self.stderr()
             lower, upper = self.theta - half, self.theta + half
         design, failed = self.sample.design, self.status[:, None] == FAILED
         lower = np.maximum(np.where(self.undetermined, -np.inf, lower), design.lower)

@@ -15,6 +15,7 @@ from data2ld.engine.problem.sample import Sample
 _SINGULAR = 1e-12  # an eigenvalue of the unknowns' correlation-scaled information
 _INERT = 1e-16  # the squared relative change of the fit when an unknown doubles
 _INVOLVED = 1e-4
+_FEW = 4  # degrees of freedom
 _RUNAWAY = 100  # times the expected size
 
 
@@ -123,8 +124,8 @@ def report_blind_spots(fits: Fits, blind: dict[int, BlindSpot]) -> None:
         fits.warn(
             row, f"{text} {'Its value is' if len(hidden) == 1 else 'Their values are'} arbitrary. {fix}"
         )
-        far = [k for k in hidden if abs(fits.theta[row, k]) > _RUNAWAY * sample.scale[row, k]]
-        if far and not known:
+        sizes = np.maximum(sample.scale[row], np.abs(sample.start[row])) * _RUNAWAY * (30 if known else 1)
+        if far := [k for k in hidden if abs(fits.theta[row, k]) > sizes[k]]:
             runaway = _listed([design.parameters[k] for k in far])
             fits.reject(
                 [row], f"{runaway} ran off to where the fit no longer changes. Give a start or bounds."
@@ -136,3 +137,15 @@ def report_blind_spots(fits: Fits, blind: dict[int, BlindSpot]) -> None:
     exhausted = fits.freedom < LEAST_FREEDOM
     fits.undetermined[exhausted] = True
     fits.reject(exhausted, "The fit has as many unknowns as observations. Add data, or fix some parameters.")
+    if len(design.counts) > 1:
+        _report_short_series(fits)
+
+
+def _report_short_series(fits: Fits) -> None:
+    """A series that the fit can pass through would claim to have no noise."""
+    fix = 'Add data, or use noise = "shared" with weights.'
+    for group, name in enumerate(fits.sample.design.series):
+        own = fits.errors.group_freedom[:, group]
+        fits.reject(own < LEAST_FREEDOM, f"{name} has too few observations to show its own noise. {fix}")
+        for row in np.flatnonzero((own >= LEAST_FREEDOM) & (own < _FEW)):
+            fits.warn(row, f"The noise of {name} rests on only {own[row]:.1f} degrees of freedom. {fix}")

@@ -6,7 +6,7 @@ squares the condition number, so its caller must check it against the rotations 
 
 from typing import NamedTuple
 
-from data2ld.engine.kernels.compiler import inlined, step
+from data2ld.engine.kernels.compiler import inlined
 from data2ld.engine.kernels.lanes import Array, Indices, flat, lanes, splat
 from data2ld.engine.kernels.smooth import Rows, Work
 from data2ld.engine.kernels.tape import Slots
@@ -67,7 +67,7 @@ def _fit(gram: Gram, rows: Rows, work: Work, width: int) -> None:
     squares[rows.groups] = least / weight[rows.groups]
 
 
-@step
+@inlined
 def smooth_quickly(gram: Gram, rows: Rows, slots: Slots, work: Work) -> None:
     """Fill `squares`, counting all the rows that are no observations under the first equation."""
     factors, products = flat(gram.factors), lanes(gram.products, 0)

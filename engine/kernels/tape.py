@@ -8,7 +8,7 @@ Slot 0 is the constant 1.
 import math
 from typing import NamedTuple
 
-from data2ld.engine.kernels.compiler import kernel, step
+from data2ld.engine.kernels.compiler import inlined, kernel
 from data2ld.engine.kernels.lanes import Array, Indices, flat
 
 NUMBER, PARAMETER, FEATURE, ADD, MUL, POW, EXP, LOG, SIN, COS = range(10)
@@ -28,7 +28,7 @@ class Slots(NamedTuple):
     registers: Array  # (instructions, 2): value and adjoint
 
 
-@step
+@inlined
 def run_tape(tape: Tape, thetas: Array, row: int, out: Slots, lane: int, differentiate: bool) -> None:
     """Fill one lane of `out` at the parameters `thetas[row]`."""
     code, slots, r = flat(tape.code), flat(tape.slots), flat(out.registers)

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from data2ld.engine._errors import suggest
 from data2ld.engine._model import Model
 from data2ld.engine.data.observations import Experiment
-from data2ld.engine.inference.covariance import Errors
 from data2ld.engine.inference.fits import FAILED, Fits
 from data2ld.engine.kernels.lanes import Array
 from data2ld.engine.kernels.trust_region import NOT_FINITE
@@ -137,11 +136,11 @@ def fit_custom(method: Any, sample: Sample, seeds: Seeds) -> Fits:
     exact, sums = least_squares(sample, sample.rows, theta, sample.precision, level=_LEVEL)
     sums[exact.state == NOT_FINITE] = np.nan
     noise = exact_errors(sample, sample.rows, sample.precision, sums)
-    unknown = Errors(noise.gain, np.full_like(noise.covariance, np.nan), noise.variance, noise.freedom)
+    unknown = noise._replace(covariance=np.full_like(noise.covariance, np.nan))
+    unknown.effective[:] = sample.design.freedom
     solutions = ExactSolutions(sample, exact.theta, np.full(len(theta), _LEVEL), sample.precision, unknown)
-    covariance = np.where(np.eye(len(names), dtype=bool), stderr[:, :, None] ** 2, np.nan)
-    freedom = np.full(len(theta), sample.design.freedom)
-    fits = Fits(sample, solutions, theta, covariance, noise.variance, sums[:, :, 0, 0], freedom, seconds)
+    fits = Fits(sample, solutions, theta, unknown, sums[:, :, 0, 0], seconds)
+    fits.covariance = np.where(np.eye(len(names), dtype=bool), stderr[:, :, None] ** 2, np.nan)
     fits.intervals = np.where(own_ends[:, None, None], ends, np.stack(fits.interval(sample.level), axis=2))
     for row, message in doubts.items():
         fits.reject([row], message)

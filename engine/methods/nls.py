@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from data2ld.engine.inference.covariance import distance, out_of_balance
+from data2ld.engine.inference.covariance import distance
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.trust_region import CONVERGED
 from data2ld.engine.methods._method import Count, Method, Positive, Seeds, Stderr
@@ -39,8 +39,8 @@ class NLS(Method):
         for _ in range(_ROUNDS):
             if not len(rows):
                 break
-            wanted = exact_errors(sample, rows, precision[rows], sums[rows]).precision()
-            moving = out_of_balance(precision[rows], wanted)
+            noise = exact_errors(sample, rows, precision[rows], sums[rows])
+            wanted, moving = noise.precision(), noise.unbalanced(precision[rows])
             precision[rows[moving]] = wanted[moving]
             rows, finer = rows[moving | coarse[rows]], ~moving[moving | coarse[rows]]
             levels[rows[finer]] += 1

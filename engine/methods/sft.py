@@ -8,7 +8,7 @@ from pydantic import Field
 from data2ld.engine._errors import InputError
 from data2ld.engine._schema import Number
 from data2ld.engine.inference.chains import effective_size, split_rhat
-from data2ld.engine.inference.fits import Fits
+from data2ld.engine.inference.fits import OK, Fits
 from data2ld.engine.kernels.lanes import Array
 from data2ld.engine.kernels.temper import Chains, Density, Randoms, Tables, temper
 from data2ld.engine.kernels.trust_region import CONVERGED, EXHAUSTED, STALLED
@@ -98,8 +98,12 @@ class SFT(Method):
         fits.intervals, fits.draws = every.intervals, every.draws
         self._judge(fits, every)
         excess = ((fits.squares * top.precision).sum(axis=1) / optimum - 1) * sample.design.freedom
-        for row in np.flatnonzero(excess > 3 + top.theta.shape[1]):
-            fits.warn(row, "The posterior mean fits poorly: the posterior is curved, or has several modes.")
+        poor = "The posterior mean fits poorly: the posterior is curved, or has several modes."
+        fits.reject(
+            excess > 10 * (3 + top.theta.shape[1]), f"{poor} Give start values and bounds, or prior_sd."
+        )
+        for row in np.flatnonzero((excess > 3 + top.theta.shape[1]) & (fits.status == OK)):
+            fits.warn(row, poor)
         return fits
 
     def _judge(self, fits: Fits, every: _Posterior) -> None:
@@ -118,7 +122,7 @@ class SFT(Method):
         )
         for row, k in zip(*np.nonzero((every.pull > 0.2) & ~fits.undetermined), strict=True):
             name = fits.sample.design.parameters[k]
-            fits.warn(row, f"The prior moves {name} by about {every.pull[row, k]:.1f} SD. Check prior_sd.")
+            fits.warn(row, f"The prior is narrow enough to move {name}. Check prior_sd.")
 
     def _density(self, sample: Sample, row: int) -> Density:
         design, start = sample.design, sample.start[row]
@@ -184,6 +188,7 @@ def _describe(draws: Array, chains: Chains, density: Density, sample: Sample) ->
     columns = np.ascontiguousarray(draws.T)
     mean = columns.mean(axis=1)
     covariance = np.einsum("in,jn->ij", *[columns - mean[:, None]] * 2) / (len(draws) - 1)
+    sd = np.sqrt(covariance.diagonal())
     return _Posterior(
         mean,
         covariance,
@@ -192,6 +197,6 @@ def _describe(draws: Array, chains: Chains, density: Density, sample: Sample) ->
         split_rhat(draws),
         chains.tally[0] / len(draws),
         chains.tally[2, :-1] / np.maximum(chains.tally[1, :-1], 1),
-        np.abs(mean - density.prior[0]) * np.sqrt(covariance.diagonal()) / density.prior[1] ** 2,
+        np.maximum(np.abs(mean - density.prior[0]), sd) * sd / density.prior[1] ** 2,
         draws if len(sample.rows) == 1 else None,
     )

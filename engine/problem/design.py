@@ -79,17 +79,34 @@ class Design:
         self.lower = np.array([p.lower for p in declared for _ in range(p.size)], dtype=np.float64)
         self.upper = np.array([p.upper for p in declared for _ in range(p.size)], dtype=np.float64)
 
+    def local(self, times: Array) -> Array:
+        """From the user's times to ours. A time that misses a jump only by rounding is put on it."""
+        system, own = self.system, times - self.origin
+        forms = [*system.equations.values(), *system.outputs.values()]
+        leaves = (leaf for form in forms for x in coefficients(form) for leaf in ex.leaves(x))
+        marks = {leaf.args[0] for leaf in leaves if leaf.op == "step"} | {
+            t for f in forms for t, _ in f.impulses
+        }
+        for mark in marks:
+            reach = min(16 * math.ulp(max(abs(mark), abs(self.origin))), 1e-8 * float(np.ptp(own)))
+            own[np.abs(times - mark) <= reach] = mark - self.origin
+        return own
+
     def _lay_out(self) -> None:
         experiments, given = self.data.experiments, self.system.initial_time
         self.origin = origin = min(float(s.times[0]) for run in experiments for s in run.series.values())
+        every = [series for run in experiments for series in run.series.values()]
+        self.times = self.local(np.concatenate([s.times for s in every]))
         self.blocks: list[Block] = []
         self.runs: list[Run] = []
         count = 0
         for k, experiment in enumerate(experiments):
+            begin = count
             for name, series in experiment.series.items():
                 self.blocks.append(Block(k, name, slice(count, count := count + len(series.times))))
-            times = np.unique(np.concatenate([s.times for s in experiment.series.values()])) - origin
-            first = float(times[0]) if given is None else given - origin
+            times = np.unique(self.times[begin:count])
+            named = experiment.first_time if given is None and self.system.initial else given
+            first = float(times[0]) if named is None else named - origin
             inputs = {name: Series(s.times - origin, s.values) for name, s in experiment.inputs.items()}
             start, end = min(first, float(times[0])), max(first, float(times[-1]))
             if not start < end:
@@ -100,8 +117,6 @@ class Design:
                 )
             self.runs.append(Run(start, end, first, times, inputs))
         self.span = min(run.start for run in self.runs), max(run.end for run in self.runs)
-        every = [experiments[block.run].series[block.name] for block in self.blocks]
-        self.times = np.concatenate([s.times for s in every]) - origin
         self.values = np.concatenate([s.values for s in every])
         self.weights = np.concatenate(
             [np.ones(len(s.times)) if s.weights is None else s.weights for s in every]

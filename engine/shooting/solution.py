@@ -55,9 +55,9 @@ class ExactSolution:
         roots = np.sqrt(design.weights * every.precision[self._row, design.group])
         jacobian = jacobian * roots[:, None]
         pull = jacobian @ every.errors.gain[self._row]
-        noise = robust_variances(
-            (every.sample.values[self._row] - fitted) * roots, (pull * jacobian).sum(axis=1)
-        )
+        pooled = (every.errors.variance * every.precision)[self._row, design.group]
+        residuals = (every.sample.values[self._row] - fitted) * roots
+        noise = robust_variances(residuals, (pull * jacobian).sum(axis=1), pooled)
         self._covariance = pull.T @ (pull * noise[:, None])
         return self._covariance[:count, :count]
 
@@ -82,16 +82,6 @@ def exact_fits(
     blind = find_blind_spots(sample, precision, unknowns, unknown_scales(sample, sample.rows), information)
     found = exact_errors(sample, sample.rows, precision, sums, pinned(blind, unknowns.shape))
     solutions = ExactSolutions(sample, unknowns, levels, precision, found)
-    covariance = found.covariance[:, :count, :count].copy()
-    fits = Fits(
-        sample,
-        solutions,
-        unknowns[:, :count],
-        covariance,
-        found.variance,
-        sums[:, :, 0, 0],
-        found.freedom,
-        work,
-    )
+    fits = Fits(sample, solutions, unknowns[:, :count], found, sums[:, :, 0, 0], work)
     report_blind_spots(fits, blind)
     return fits

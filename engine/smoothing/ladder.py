@@ -70,6 +70,7 @@ class Ladder:
         drift = np.full(len(jobs), 0.0 if near_top else np.inf)
         step, penalty = np.full(len(jobs), self.step), np.full(len(jobs), 0.0 if near_top else np.inf)
         may_lock, first = not family.automatic and not is_periodic(family.design), True
+        slight = min(0.05, 3e-4 * family.design.freedom)  # a penalty that leaves the RSS good to 0.1%
         if near_top and not may_lock:  # lest each new climb end higher than the last
             own.height -= self.step
         while len(rows):
@@ -88,7 +89,7 @@ class Ladder:
                     own, before, drift, np.inf if first else last_drift, near_top and first
                 )
             else:
-                done = still & (own.state == CONVERGED) & ((penalty < 0.05) | (not family.automatic))
+                done = still & (own.state == CONVERGED) & ((penalty < slight) | (not family.automatic))
                 if done.any():
                     done[done] = family.slack(own[done]) < 0.03
                 own.at_limit = done & family.automatic

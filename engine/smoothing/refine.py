@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from data2ld.engine.inference.covariance import correlation, distance, out_of_balance
+from data2ld.engine.inference.covariance import correlation, distance
 from data2ld.engine.inference.identify import (
     influence,
 )
@@ -47,8 +47,8 @@ def balance(family: Family, jobs: Jobs, solve: Solve) -> None:
         if not len(rows):
             return
         own = jobs[rows]
-        wanted = family.assess(own).errors.precision()
-        moving = out_of_balance(own.precision, wanted)
+        found = family.assess(own).errors
+        wanted, moving = found.precision(), found.unbalanced(own.precision)
         rows, own = rows[moving], own[moving]
         own.precision = wanted[moving]
         solve(own)
@@ -132,6 +132,6 @@ def refine(family: Family, jobs: Jobs, solve: Solve, at_limit: bool = False) -> 
         variance = sample.variance(fine.source, fine.precision, fine.rss)
         agreed = distance(fine.theta - jobs.theta[rows], fine.normal[:, 1:, 1:], variance) < _AGREED
         if at_limit:
-            reweighted = 0.003 * fine.rss * (fine.precision.shape[1] > 1)
+            reweighted = 0.01 * fine.rss * (fine.precision.shape[1] > 1)
             agreed &= np.abs(fine.rss - jobs.rss[rows]) < 0.3 * variance + reweighted
         jobs[rows] = fine

@@ -147,10 +147,12 @@ class SmoothSolution:
         phi, pull = _scaled(observed.rows, np.sqrt(noise)), observed.pull * np.sqrt(noise)[:, None]
         return _Spread(phi.T @ phi, phi.T @ pull, pull.T @ pull)
 
+    def _noise(self) -> Array:
+        return np.asarray((self._every.errors.variance[self._row] * self._precision)[self._design.group])
+
     @cached_property
     def _spread(self) -> _Spread:
-        every, noise = self._every, self._every.errors.variance[self._row] * self._precision
-        spread = self._spread_of(self._observed(), noise[self._design.group])
+        every, spread = self._every, self._spread_of(self._observed(), self._noise())
         return spread if every.posterior is None else spread._replace(covariance=every.posterior[self._row])
 
     def variances(self, run: int, form: Linear, times: Array) -> Array:
@@ -173,5 +175,7 @@ class SmoothSolution:
         )
         leverage = (observed.rows @ lower.tocsr()).multiply(observed.rows).sum(axis=1)
         leverage += (observed.jacobian * observed.pull).sum(axis=1)
-        self._spread = self._spread_of(observed, robust_variances(observed.residuals, leverage))
+        self._spread = self._spread_of(
+            observed, robust_variances(observed.residuals, leverage, self._noise())
+        )
         return self._spread.covariance

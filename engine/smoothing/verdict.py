@@ -62,16 +62,7 @@ def smooth_fits(family: Family, jobs: Jobs, exact: Exact, trail: list[Jobs] | No
     assessed = family.assess(jobs)
     found = assessed.errors
     solutions = SmoothSolutions(family, jobs, found, trail)
-    fits = Fits(
-        family.sample,
-        solutions,
-        jobs.theta,
-        found.covariance,
-        found.variance,
-        assessed.squares,
-        found.freedom,
-        jobs.work,
-    )
+    fits = Fits(family.sample, solutions, jobs.theta, found, assessed.squares, jobs.work)
     fits.diagnostics = {
         "rho": 1 / (1 + np.exp(-jobs.gamma[:, 0])),
         "smoother_df": assessed.smoother_df,

@@ -23,8 +23,11 @@ MODELS = [
     Model("x' = -k*x"),
     Model("x'''' = -k*x + a*impulse(5)"),
     Model("x' = -k/t*x"),
-    Model("x' = y - sqrt(a)*x; y' = -b*y + c*step(2)"),
-    Model("x' = -k(t)*x", parameters={"k": {"steps": 12, "min": 0}}, initial={"t": 2.5, "x": "x0"}),
+    pytest.param(Model("x' = y - sqrt(a)*x; y' = -b*y + c*step(2)"), marks=pytest.mark.slow),
+    pytest.param(
+        Model("x' = -k(t)*x", parameters={"k": {"steps": 12, "min": 0}}, initial={"t": 2.5, "x": "x0"}),
+        marks=pytest.mark.slow,
+    ),
 ]
 METHODS = [
     Data2LD(),
@@ -37,7 +40,7 @@ METHODS = [
 
 
 @pytest.mark.parametrize("name", DATA)
-@pytest.mark.parametrize("model", MODELS, ids=lambda model: model.equations[0])
+@pytest.mark.parametrize("model", MODELS)
 def test_no_other_exception_and_no_ok_without_numbers(model, name):
     times, values = (np.array(x, float) for x in DATA[name])
     for method in METHODS:

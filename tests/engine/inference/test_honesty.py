@@ -8,6 +8,8 @@ import pytest
 from scipy.signal import lfilter
 
 from data2ld.engine import NLS, Data2LD, Model, fit
+from data2ld.engine._batch import fit_batch
+from data2ld.engine.methods import make_method
 
 T = np.linspace(0, 10, 60)
 NOISE = np.random.default_rng(0).standard_normal(len(T))
@@ -100,3 +102,53 @@ def test_a_result_survives_pickling(method):
     result = fit(Model("x' = -k*x"), DECAY, method)
     before = result.predict([1, 12])
     assert pickle.loads(pickle.dumps(result)).predict([1, 12]).equals(before)
+
+
+def test_a_point_that_alone_sets_a_parameter_keeps_its_noise_in_the_sandwich():
+    model, data = Model("x' = -k*x + d*impulse(9.9)"), {"t": T, "x": DECAY["x"] + (T > 9.9)}
+    for method in (Data2LD, NLS):
+        plain, robust = fit(model, data, method()), fit(model, data, method(stderr="sandwich"))
+        assert robust.stderr["d"] == pytest.approx(plain.stderr["d"], rel=0.05)
+
+
+@pytest.mark.parametrize("method", ["data2ld", "nls"])
+def test_a_short_series_widens_the_intervals_that_rest_on_it(sample_of, method):
+    model, times = Model("a' = -p*a; b' = p*a - q*b", initial={"b": 0}), np.linspace(0, 10, 30)
+    a, b = np.exp(-0.6 * times), 1.5 * (np.exp(-0.2 * times) - np.exp(-0.6 * times))
+
+    def fits(rows, count):
+        design = sample_of(
+            model, {"t": times, "a": a, "b": np.where(np.isin(range(30), rows), b, np.nan)}
+        ).design
+        noise = np.random.default_rng(0).standard_normal((count, len(design.values)))
+        values = design.values + np.array([0.003, 0.02])[design.group] * noise
+        return fit_batch(design, make_method(method), values, np.zeros(count, np.uint64))
+
+    three = fits([10, 18, 26], 400)
+    assert (three.status == 1).mean() > 0.97
+    assert 0.9 < ((three.lower[:, 1] < 0.2) & (three.upper[:, 1] > 0.2)).mean() < 0.98
+    assert all("too few observations" in text for text in map(fits([18], 5).messages.get, range(5)))
+
+
+def test_initial_values_hold_at_the_first_row_even_if_it_is_blank():
+    model, x = Model("x' = -k*x", initial={"x": "dose"}), np.where(T > 0.5, DECAY["x"], np.nan)
+    result = fit(model, {"t": T, "x": x})
+    assert result.estimate["dose"] == pytest.approx(2, abs=0.05)
+    assert "put at 0" in result.warnings[0]
+    runs = {"t": [*T, *T[3:]], "x": [*DECAY["x"], *DECAY["x"][3:]], "run": [1] * 60 + [2] * 57}
+    assert "each experiment's first time" in fit(model, runs, experiment="run").warnings[0]
+
+
+def test_a_sample_that_misses_an_impulse_by_rounding_sees_it():
+    times = np.arange(0, 6, 0.3)
+    assert times[3] < 0.9
+    data = {"t": times, "x": 3 * np.exp(0.9 - times) * (np.arange(20) >= 3) + 0.01 * NOISE[:20]}
+    result = fit(Model("x' = -k*x + d*impulse(0.9)"), data)
+    assert result.estimate == pytest.approx({"k": 1, "d": 3}, rel=0.02)
+    assert result.predict(times)["curve"][0, 3] == pytest.approx(3, rel=0.02)
+
+
+def test_the_size_of_the_weights_does_not_change_the_prediction_band():
+    plain = fit(Model("x' = -k*x"), DECAY)
+    weighted = fit(Model("x' = -k*x"), DECAY | {"w": np.full(60, 2500.0)}, weights="w")
+    np.testing.assert_allclose(*(r.predict([1, 5])["prediction_upper"] for r in (plain, weighted)), rtol=1e-4)
