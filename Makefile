@@ -14,7 +14,7 @@ demo: $(VENV)/has-core
 	@echo "The store is $(DEMO_STORE). Open it with xarray.open_zarr."
 
 test: $(VENV)/has-test
-	$(BIN)/python -P -m pytest $(PYTEST_ARGS)
+	$(BIN)/python -P -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
 # What `make test` leaves out. Needs SLURM and Chromium: see .ci/run.
 test-rest: $(VENV)/has-test $(VENV)/has-services
