@@ -1,4 +1,4 @@
-"""Print each measure of speed beside its target. Run it alone on the machine; all of it takes 15 minutes.
+"""Print each measure of speed beside its target. Run it alone on the machine; all of it takes 20 minutes.
 
 python benchmarks/run.py [SECTION ...]
 """
@@ -46,7 +46,7 @@ def main() -> None:
             os.environ["XDG_STATE_HOME"] = folder
             for line in sections[name](unit, Path(folder)):
                 verdict = {True: "met", False: "MISSED", None: ""}[line.met]
-                print(f"  {line.what:48}{line.measured:32}{line.target:14}{verdict}".rstrip(), flush=True)
+                print(f"  {line.what:48}{line.measured:32}{line.target:16}{verdict}".rstrip(), flush=True)
 
 
 if __name__ == "__main__":
