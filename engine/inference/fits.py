@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from data2ld.engine.inference.identify import BlindSpot
 
 OK, NOT_CONVERGED, FAILED = 1, 2, 3
+UNSETTLED_NOISE = 'The noise levels of the series did not settle. Try noise = "shared", with weights.'
 
 _ENDINGS = {
     trust_region.EXHAUSTED: (NOT_CONVERGED, "The search ran out of iterations. Try other start values."),

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from data2ld.engine.inference.covariance import distance
-from data2ld.engine.inference.fits import Fits
+from data2ld.engine.inference.fits import UNSETTLED_NOISE, Fits
 from data2ld.engine.kernels.trust_region import CONVERGED
 from data2ld.engine.methods._method import Count, Method, Positive, Seeds, Stderr
 from data2ld.engine.problem.sample import Sample
@@ -60,8 +60,6 @@ class NLS(Method):
         fits.reject(
             coarse, "The coefficients change too fast to be followed. Try other start values, or bounds."
         )
-        fits.reject(
-            rows, 'The noise levels of the series did not settle. Try noise = "shared", with weights.'
-        )
+        fits.reject(rows, UNSETTLED_NOISE)
         fits.diagnostics["evaluations"] = work.astype(np.int64)
         return fits

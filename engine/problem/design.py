@@ -68,12 +68,6 @@ class Design:
     def _list_parameters(self) -> None:
         declared = self.system.parameters
         self.functions = {p.name: p for p in declared if p.kind}
-        for p in self.functions.values():
-            if p.kind == "fourier" and (math.isfinite(p.lower) or math.isfinite(p.upper)):
-                raise InputError(
-                    f"parameters.{p.name}: a Fourier function cannot be bounded. "
-                    f"Use a spline, or write exp({p.name}(t)) to keep it positive."
-                )
         self.parameters = tuple(name for p in declared for name in _names(p))
         self.index = {name: k for k, name in enumerate(self.parameters)}
         self.lower = np.array([p.lower for p in declared for _ in range(p.size)], dtype=np.float64)
@@ -87,8 +81,9 @@ class Design:
         marks = {leaf.args[0] for leaf in leaves if leaf.op == "step"} | {
             t for f in forms for t, _ in f.impulses
         }
+        most = 1e-8 * float(np.ptp(own))
         for mark in marks:
-            reach = min(16 * math.ulp(max(abs(mark), abs(self.origin))), 1e-8 * float(np.ptp(own)))
+            reach = min(16 * math.ulp(max(abs(mark), abs(self.origin))), most)
             own[np.abs(times - mark) <= reach] = mark - self.origin
         return own
 

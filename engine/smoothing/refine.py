@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from data2ld.engine.inference.covariance import correlation, distance
-from data2ld.engine.inference.identify import (
-    influence,
-)
+from data2ld.engine.inference.identify import influence
 from data2ld.engine.kernels.lanes import Array, Indices, Mask
 from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE, Searches
 from data2ld.engine.shooting.course import needs_levels

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from data2ld.engine.inference.fits import Fits
+from data2ld.engine.inference.fits import UNSETTLED_NOISE, Fits
 from data2ld.engine.inference.identify import (
     BlindSpot,
     find_blind_spots,
@@ -21,7 +21,7 @@ _SUSPECT = 0.5  # standard errors between a fit on the user's basis and that of 
 _LOCKED = 2.0
 _MESSAGES = {
     UNSETTLED: "The estimates still moved at the top of the ladder. Try start values, or the method nls.",
-    UNBALANCED: 'The noise levels of the series did not settle. Try noise = "shared", with weights.',
+    UNBALANCED: UNSETTLED_NOISE,
     UNRESOLVED: "The finest mesh does not resolve the solution, which may be very stiff. Try the method nls.",
 }
 
