@@ -193,7 +193,7 @@ def fit(
     """
     gc.disable()  # importing makes a great many objects and no garbage: this saves a tenth of the time
     from data2ld import engine
-    from data2ld.engine.methods._choose import make_method, read_setting
+    from data2ld.engine.internal import make_method, read_setting
 
     gc.freeze()
     gc.enable()
@@ -242,7 +242,7 @@ def resume(store: str, **options: Any) -> int:
 
 def _on_interrupt(store: str, submitting: bool = False) -> None:
     """Choose the line that Ctrl-C prints. `resume` is no use until the store holds the submitted campaign."""
-    from data2ld.storage._files import SPARE_ATTRIBUTES
+    from data2ld.storage.internal import SPARE_ATTRIBUTES
 
     def described() -> int | None:
         path = Path(os.path.expanduser(store), SPARE_ATTRIBUTES)

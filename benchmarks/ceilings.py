@@ -12,8 +12,8 @@ from paper import Line
 from data2ld.cluster import connect
 from data2ld.engine import Data2LD
 from data2ld.orchestrator import Campaign
-from data2ld.orchestrator._simulation import Scenario
 from data2ld.orchestrator.running.prepare import Request, check, open_writer
+from data2ld.orchestrator.sources.simulation import Scenario
 
 TASK = 5000  # fits: about a second's work
 

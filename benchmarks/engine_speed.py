@@ -14,7 +14,7 @@ from starts import march
 from data2ld.engine import Model, fit
 from data2ld.engine.methods import make_method
 from data2ld.orchestrator import Campaign
-from data2ld.orchestrator._simulation import Scenario
+from data2ld.orchestrator.sources.simulation import Scenario
 
 LONG = """
 import sys, time, numpy as np

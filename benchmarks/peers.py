@@ -17,7 +17,7 @@ from paper import Line, against, seconds
 
 from data2ld.engine import Data2LD
 from data2ld.orchestrator import Campaign, run
-from data2ld.orchestrator._simulation import Scenario
+from data2ld.orchestrator.sources.simulation import Scenario
 
 FITS = 100_000
 

@@ -3,13 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from data2ld.engine._errors import InputError
+from data2ld.engine.base.errors import InputError
 
 if TYPE_CHECKING:
-    from data2ld.engine._fit import fit
-    from data2ld.engine._model import Model
-    from data2ld.engine._result import FitResult
+    from data2ld.engine.fitting.single import fit
+    from data2ld.engine.language.model import Model
     from data2ld.engine.methods import NLS, PC, SA, SFT, Data2LD, Estimate, Problem
+    from data2ld.engine.results.result import FitResult
 
 __all__ = [
     "NLS",
@@ -25,7 +25,7 @@ __all__ = [
     "fit",
 ]
 
-_HOMES = {"fit": "_fit", "Model": "_model", "FitResult": "_result"}
+_HOMES = {"fit": "fitting.single", "Model": "language.model", "FitResult": "results.result"}
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from data2ld.orchestrator._campaign import Campaign
+    from data2ld.orchestrator.campaign.campaign import Campaign
     from data2ld.orchestrator.reporting.figures import (
         plot_coverage,
         plot_estimates,
@@ -46,7 +46,7 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Campaign": "_campaign",
+    "Campaign": "campaign.campaign",
     "CampaignError": "running.job",
     "CampaignStatus": "running.status",
     "Replay": "running.replay",

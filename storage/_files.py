@@ -1,12 +1,8 @@
 """The files of a store, wherever they lie."""
 
 import os
-import re
 from collections.abc import Iterable, Mapping
-from importlib.util import find_spec
 from typing import Protocol
-
-from data2ld.storage._errors import StoreError
 
 Location = str | os.PathLike[str]
 
@@ -40,20 +36,3 @@ class Files(Protocol):
     def unlock(self) -> None: ...
 
     def is_locked(self) -> bool: ...
-
-
-def files_at(store: Location) -> Files:
-    name = os.fspath(store)
-    if not name.strip():
-        raise StoreError("The store's name is empty. Give a folder, such as study.zarr.")
-    if name.startswith("s3://"):
-        if find_spec("s3fs") is None:
-            raise StoreError(f"{name}: stores on S3 need s3fs. Install data2ld with its s3 extra.")
-        from data2ld.storage._s3 import S3Files
-
-        return S3Files(name)
-    if scheme := re.match(r"[A-Za-z][\w+]*://", name):
-        raise StoreError(f"Stores at {scheme[0]} are not supported. Give a folder or s3://BUCKET/NAME.")
-    from data2ld.storage._local import LocalFiles
-
-    return LocalFiles(name)

@@ -8,8 +8,9 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from data2ld.storage._errors import StoreBusyError, StoreError
-from data2ld.storage._files import CANCEL, PROGRESS, Files, Location, files_at
+from data2ld.storage._files import CANCEL, PROGRESS, Files, Location
 from data2ld.storage._format import to_json
+from data2ld.storage._locate import files_at
 
 _held: dict[tuple[int, str], Files] = {}
 

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from data2ld.storage._errors import StoreError, StoreFaultError
-from data2ld.storage._files import SPARE_ATTRIBUTES, Files, Location, files_at
+from data2ld.storage._files import SPARE_ATTRIBUTES, Files, Location
 from data2ld.storage._format import ROOT
 from data2ld.storage._layout import MESSAGE, OK, PENDING, STATUS_NAMES, Block, Label, Layout
+from data2ld.storage._locate import files_at
 
 FORMAT_VERSION = 1
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from data2ld.engine._errors import InputError
-from data2ld.engine._textfile import shorten
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.textfile import shorten
 from data2ld.engine.data.dates import SECONDS_IN, BadTime, Moments, is_clock, is_date, read_moments
 from data2ld.engine.data.names import fold
 from data2ld.engine.data.numbers import is_number, read_numbers

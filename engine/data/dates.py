@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from data2ld.engine._textfile import shorten
+from data2ld.engine.base.textfile import shorten
 from data2ld.engine.data.table import as_text
 
 SECONDS_IN = {

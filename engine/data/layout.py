@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from data2ld.engine._errors import InputError
-from data2ld.engine._limits import MAX_CELLS, MAX_COLUMNS
-from data2ld.engine._textfile import shorten
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.limits import MAX_CELLS, MAX_COLUMNS
+from data2ld.engine.base.textfile import shorten
 from data2ld.engine.data.dates import is_clock, is_date
 from data2ld.engine.data.names import is_time_unit, means, suggests_time
 from data2ld.engine.data.numbers import is_number

@@ -45,10 +45,10 @@ def _readings(heading: str) -> tuple[str, str, str, str]:
     return heading, bare, fold(heading), fold(bare)
 
 
-def candidates(name: str, headings: Sequence[str], among: Iterable[int], *, level: int) -> list[int]:
-    """The headings that mean `name` at a level of leniency from 0, the same text, to 3."""
-    target = name if level < 2 else _readings(name)[2]
-    return [index for index in among if headings[index] and _readings(headings[index])[level] == target]
+def candidates(name: str, headings: Sequence[str], among: Iterable[int], *, leniency: int) -> list[int]:
+    """The headings that mean `name` at a leniency from 0, the same text, to 3."""
+    target = name if leniency < 2 else _readings(name)[2]
+    return [index for index in among if headings[index] and _readings(headings[index])[leniency] == target]
 
 
 def means(heading: str, name: str) -> bool:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from data2ld.engine._textfile import shorten
+from data2ld.engine.base.textfile import shorten
 from data2ld.engine.data.options import Options
 from data2ld.engine.data.table import MISSING, TEXT, Column, Table, as_text
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from data2ld.engine._errors import InputError
+from data2ld.engine.base.errors import InputError
 from data2ld.engine.data.dates import SECONDS_IN, BadTime, Moments, moments_of, read_moments
 
 

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
 
-from data2ld.engine._errors import suggest
-from data2ld.engine._schema import Integer, OneOrMany, Table, as_list
+from data2ld.engine.base.errors import suggest
+from data2ld.engine.base.schema import Integer, OneOrMany, Schema, as_list
 from data2ld.engine.data.dates import SECONDS_IN
 
 _Text = Annotated[str, BeforeValidator(lambda x: str(x) if isinstance(x, int | float | np.number) else x)]
@@ -16,7 +16,7 @@ _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon"
 _UNITS = {"s": "seconds", "sec": "seconds", "min": "minutes", "h": "hours", "d": "days", "ms": "milliseconds"}
 
 
-class Options(Table):
+class Options(Schema):
     """A column is given by its name, or by its position counted from 1."""
 
     time: _Text | None = None

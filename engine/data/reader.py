@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from data2ld.engine._errors import InputError, suggest
-from data2ld.engine._model import Model
-from data2ld.engine._schema import validate
-from data2ld.engine._textfile import shorten
+from data2ld.engine.base.errors import InputError, suggest
+from data2ld.engine.base.schema import validate
+from data2ld.engine.base.textfile import shorten
 from data2ld.engine.data.axis import read_times
 from data2ld.engine.data.numbers import read_numbers
 from data2ld.engine.data.observations import Experiment, Observations, Series, TimeAxis
@@ -19,6 +18,7 @@ from data2ld.engine.data.second_time import check_one_time
 from data2ld.engine.data.sources import as_cells, load_table
 from data2ld.engine.data.table import Column, Table, listing
 from data2ld.engine.language import expression as ex
+from data2ld.engine.language.model import Model
 from data2ld.engine.language.system import System
 
 _SENTINELS = (-999.0, -9999.0, -99999.0, -999.9, -999.99)

@@ -8,15 +8,15 @@ from difflib import get_close_matches
 import numpy as np
 from numpy.typing import NDArray
 
-from data2ld.engine._errors import InputError, suggest
-from data2ld.engine._limits import MAX_COLUMNS
-from data2ld.engine._model import Model
-from data2ld.engine._textfile import shorten
+from data2ld.engine.base.errors import InputError, suggest
+from data2ld.engine.base.limits import MAX_COLUMNS
+from data2ld.engine.base.textfile import shorten
 from data2ld.engine.data.axis import kind_of_time
 from data2ld.engine.data.names import candidates, fold, is_another, means, suggests_time, without_unit
 from data2ld.engine.data.numbers import holds_numbers
 from data2ld.engine.data.options import Options
 from data2ld.engine.data.table import Column, Table, as_text, listing
+from data2ld.engine.language.model import Model
 
 _ROW_NAMES = re.compile(r"|unnamed:\d+|1|rownames?|index|row|obs|id|no|nr|#")
 _NAME_HEADINGS = {
@@ -47,8 +47,10 @@ def _match(table: Table, names: Iterable[str], headings: Sequence[str], what: st
     """The heading of each name that has one. Closer matches come first, and no heading serves twice."""
     found: dict[str, int] = {}
     free = dict.fromkeys(range(len(headings)))
-    for level in range(4):
-        claims = {name: candidates(name, headings, free, level=level) for name in names if name not in found}
+    for leniency in range(4):
+        claims = {
+            name: candidates(name, headings, free, leniency=leniency) for name in names if name not in found
+        }
         for name, indexes in claims.items():
             if len(indexes) > 1:
                 rivals = listing([repr(headings[index]) for index in indexes])
@@ -102,8 +104,8 @@ class Roles:
     def find(self, reference: str, flag: str) -> Column:
         columns = self.table.columns
         headings = [column.name for column in columns]
-        for level in range(4):
-            found = candidates(as_text(reference), headings, range(len(columns)), level=level)
+        for leniency in range(4):
+            found = candidates(as_text(reference), headings, range(len(columns)), leniency=leniency)
             if len(found) == 1:
                 return columns[found[0]]
             if found:
@@ -176,9 +178,11 @@ class Roles:
 
     def _named_time(self) -> Column | None:
         headings = [column.name for column in self.free]
-        for names, level in ((("t", "time"), 0), (("t", "time"), 1), (("time",), 3)):
+        for names, leniency in ((("t", "time"), 0), (("t", "time"), 1), (("time",), 3)):
             indexes = (
-                i for name in names for i in candidates(name, headings, range(len(headings)), level=level)
+                i
+                for name in names
+                for i in candidates(name, headings, range(len(headings)), leniency=leniency)
             )
             found = [self.free[index] for index in indexes]
             if len(found) > 1:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from data2ld.engine._errors import InputError
-from data2ld.engine._limits import MAX_CELLS, MAX_DATA_BYTES
-from data2ld.engine._textfile import decode, read_bytes, read_stream, shorten
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.limits import MAX_CELLS, MAX_DATA_BYTES
+from data2ld.engine.base.textfile import decode, read_bytes, read_stream, shorten
 from data2ld.engine.data.delimited import read_delimited
 from data2ld.engine.data.options import Options
 from data2ld.engine.data.table import Column, Table, as_text

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from data2ld.engine._errors import InputError
-from data2ld.engine._textfile import PLAIN_SIGNS, shorten
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.textfile import PLAIN_SIGNS, shorten
 
 TEXT = np.dtypes.StringDType()
 # In lower case. A dash is not among them: accountants' formats print zero that way.

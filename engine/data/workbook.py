@@ -7,9 +7,9 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from data2ld.engine._errors import InputError, suggest
-from data2ld.engine._limits import MAX_DATA_BYTES
-from data2ld.engine._textfile import shorten
+from data2ld.engine.base.errors import InputError, suggest
+from data2ld.engine.base.limits import MAX_DATA_BYTES
+from data2ld.engine.base.textfile import shorten
 from data2ld.engine.data.layout import Row, find_table
 from data2ld.engine.data.options import Options
 from data2ld.engine.data.table import Table, listing

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import fft
 
-from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.base.arrays import Array
 
 
 def split_rhat(draws: Array, parts: int = 4) -> Array:

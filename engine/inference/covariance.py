@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from data2ld.engine.kernels.lanes import Array, Indices, Mask
+from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.problem.sample import Sample
 
 LEAST_FREEDOM = 0.5  # with which a noise level is estimated

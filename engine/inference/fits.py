@@ -1,21 +1,19 @@
 """What every method returns for a sample: one row for each data set."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol, SupportsInt
+from typing import Any, Protocol, SupportsInt
 
 import numpy as np
 from numpy.typing import NDArray
 
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.status import FAILED, NOT_CONVERGED, OK
 from data2ld.engine.inference.covariance import Errors, student
+from data2ld.engine.inference.identify import BlindSpot
 from data2ld.engine.kernels import trust_region
-from data2ld.engine.kernels.lanes import Array
 from data2ld.engine.language.system import Linear
 from data2ld.engine.problem.sample import Sample
 
-if TYPE_CHECKING:
-    from data2ld.engine.inference.identify import BlindSpot
-
-OK, NOT_CONVERGED, FAILED = 1, 2, 3
 UNSETTLED_NOISE = 'The noise levels of the series did not settle. Try noise = "shared", with weights.'
 
 _ENDINGS = {

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import fdtrc
 
-from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.base.arrays import Array
 from data2ld.engine.problem.design import Design
 
 _FEWEST = 20

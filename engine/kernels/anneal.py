@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
+from data2ld.engine.base.arrays import Array
 from data2ld.engine.kernels.compiler import kernel, step
-from data2ld.engine.kernels.lanes import LANES, Array, flat
+from data2ld.engine.kernels.lanes import LANES, flat
 from data2ld.engine.kernels.metropolis import adapt, move
 from data2ld.engine.kernels.shoot_jobs import Targets
 from data2ld.engine.kernels.tape import Slots, Tape, run_tape

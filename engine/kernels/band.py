@@ -7,8 +7,9 @@ D[i], then R[i, i + 1:reach[i]], and last the rotated right-hand side. `reach` n
 import math
 from typing import Any
 
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels.compiler import inlined, kernel, step
-from data2ld.engine.kernels.lanes import Array, Indices, flat, lanes, splat
+from data2ld.engine.kernels.lanes import flat, lanes, splat
 
 EMPTY = 1e-150  # the diagonal before any row is added, in place of a test for zero
 

@@ -15,7 +15,7 @@ from typing import Any
 import numba
 from numba.core import event
 
-from data2ld.engine._version import kernel_digest
+from data2ld.engine.base.version import kernel_digest
 
 _config: Any = numba.config
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}

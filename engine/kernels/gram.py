@@ -6,8 +6,9 @@ squares the condition number, so its caller must check it against the rotations 
 
 from typing import NamedTuple
 
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels.compiler import inlined
-from data2ld.engine.kernels.lanes import Array, Indices, flat, lanes, splat
+from data2ld.engine.kernels.lanes import flat, lanes, splat
 from data2ld.engine.kernels.smooth import Rows, Work
 from data2ld.engine.kernels.tape import Slots
 

@@ -14,12 +14,10 @@ from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
-from numpy.typing import NDArray
+
+from data2ld.engine.base.arrays import Array
 
 LANES = 4
-Array = NDArray[np.float64]
-Indices = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 intrinsic: Any = extending.intrinsic  # callers do not pass the typing context

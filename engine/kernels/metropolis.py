@@ -7,8 +7,9 @@ of its covariance. `normals[at]` is u.
 
 import math
 
+from data2ld.engine.base.arrays import Array
 from data2ld.engine.kernels.compiler import inlined
-from data2ld.engine.kernels.lanes import Array, flat
+from data2ld.engine.kernels.lanes import flat
 
 
 @inlined

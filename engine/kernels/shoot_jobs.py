@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels.compiler import kernel, step
-from data2ld.engine.kernels.lanes import LANES, Array, Indices, flat, lanes, splat
+from data2ld.engine.kernels.lanes import LANES, flat, lanes, splat
 from data2ld.engine.kernels.tape import Slots, Tape, run_tape
 from data2ld.engine.kernels.taylor import Course, Space, shoot
 from data2ld.engine.kernels.trust_region import SEARCHING, Scratch, Searches, advance, damped_step

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels.band import EMPTY, add_row, solve
 from data2ld.engine.kernels.compiler import inlined, step
-from data2ld.engine.kernels.lanes import Array, Indices, flat, lanes, registers, splat
+from data2ld.engine.kernels.lanes import flat, lanes, registers, splat
 from data2ld.engine.kernels.tape import Slots
 
 FIRST, COUNT, KIND, DATUM, ENTRIES, CHANGES = range(6)

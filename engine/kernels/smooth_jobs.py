@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels.band import invert, solve
 from data2ld.engine.kernels.compiler import kernel, step
-from data2ld.engine.kernels.lanes import LANES, Array, Indices, flat, lanes, splat
+from data2ld.engine.kernels.lanes import LANES, flat, lanes, splat
 from data2ld.engine.kernels.smooth import COUNT, DATUM, FIELDS, FIRST, KIND, Rows, Work, differentiate, smooth
 from data2ld.engine.kernels.tape import Slots, Tape, run_tape
 from data2ld.engine.kernels.trust_region import SEARCHING, Scratch, Searches, advance

@@ -8,8 +8,9 @@ Slot 0 is the constant 1.
 import math
 from typing import NamedTuple
 
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels.compiler import inlined, kernel
-from data2ld.engine.kernels.lanes import Array, Indices, flat
+from data2ld.engine.kernels.lanes import flat
 
 NUMBER, PARAMETER, FEATURE, ADD, MUL, POW, EXP, LOG, SIN, COS = range(10)
 

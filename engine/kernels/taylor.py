@@ -13,8 +13,9 @@ LANES. The component after the last is the constant 1, through which the forcing
 import math
 from typing import NamedTuple
 
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels.compiler import inlined, step
-from data2ld.engine.kernels.lanes import LANES, Array, Indices, flat, lanes, splat
+from data2ld.engine.kernels.lanes import LANES, flat, lanes, splat
 from data2ld.engine.kernels.tape import Slots, Tape
 
 MOST_TERMS = 72

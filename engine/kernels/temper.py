@@ -10,9 +10,10 @@ at the smooth ĉ(θ, λ_m). The first sum is over groups of observations, the se
 import math
 from typing import NamedTuple
 
+from data2ld.engine.base.arrays import Array
 from data2ld.engine.kernels.compiler import inlined, kernel
 from data2ld.engine.kernels.gram import Gram, smooth_quickly
-from data2ld.engine.kernels.lanes import LANES, Array, flat
+from data2ld.engine.kernels.lanes import LANES, flat
 from data2ld.engine.kernels.metropolis import adapt, move
 from data2ld.engine.kernels.smooth import Rows, Work, smooth
 from data2ld.engine.kernels.smooth_jobs import Inputs, load_inputs

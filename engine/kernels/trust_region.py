@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels.compiler import step
-from data2ld.engine.kernels.lanes import Array, Indices
 
 SEARCHING, CONVERGED, EXHAUSTED, STALLED, NOT_FINITE = range(5)
 _ROUNDING = 1e-14  # of the normal matrix's diagonal, which is added to it

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from data2ld.engine._errors import InputError, suggest
-from data2ld.engine._limits import MAX_BASIS, MAX_MODEL_LENGTH, MAX_PARAMETERS, MAX_STATES
-from data2ld.engine._schema import validate
-from data2ld.engine._textfile import shorten
+from data2ld.engine.base.errors import InputError, suggest
+from data2ld.engine.base.limits import MAX_BASIS, MAX_MODEL_LENGTH, MAX_PARAMETERS, MAX_STATES
+from data2ld.engine.base.schema import validate
+from data2ld.engine.base.textfile import shorten
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.explicit import Budget, Derivative, as_linear, eliminate, solve, spell
 from data2ld.engine.language.expression import Expr

@@ -10,8 +10,8 @@ import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 
-from data2ld.engine._errors import InputError
-from data2ld.engine._limits import MAX_NESTING, MAX_SYMBOLS
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.limits import MAX_NESTING, MAX_SYMBOLS
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.parser import Form, scale, total, with_constants_checked

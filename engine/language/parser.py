@@ -14,9 +14,9 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from data2ld.engine._errors import InputError, suggest
-from data2ld.engine._limits import MAX_NESTING
-from data2ld.engine._textfile import shorten
+from data2ld.engine.base.errors import InputError, suggest
+from data2ld.engine.base.limits import MAX_NESTING
+from data2ld.engine.base.textfile import shorten
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.tokens import Source, Token, scan

@@ -8,9 +8,15 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BeforeValidator, Field, WrapValidator, field_validator, model_validator
 
-from data2ld.engine._limits import MAX_BASIS, MAX_FOURIER, MAX_MODEL_LENGTH, MAX_PARAMETERS, MAX_SPLINE_ORDER
-from data2ld.engine._schema import Bound, Integer, Number, OneOrMany, Table, as_list
-from data2ld.engine._textfile import shorten
+from data2ld.engine.base.limits import (
+    MAX_BASIS,
+    MAX_FOURIER,
+    MAX_MODEL_LENGTH,
+    MAX_PARAMETERS,
+    MAX_SPLINE_ORDER,
+)
+from data2ld.engine.base.schema import Bound, Integer, Number, OneOrMany, Schema, as_list
+from data2ld.engine.base.textfile import shorten
 from data2ld.engine.language.system import BasisChoice, Parameter
 from data2ld.engine.language.tokens import plain, split_equations
 
@@ -43,7 +49,7 @@ def _check_fourier(size: int | None, period: float | None) -> None:
         )
 
 
-class ParameterTable(Table):
+class ParameterTable(Schema):
     start: Number | None = None
     min: Bound = -math.inf
     max: Bound = math.inf
@@ -88,11 +94,11 @@ class ParameterTable(Table):
         return Parameter(name, self.start, self.min, self.max, kind, size, self.period)
 
 
-class InputTable(Table):
+class InputTable(Schema):
     hold: Annotated[Literal["linear", "previous"], AnyCase] = "linear"
 
 
-class BasisTable(Table):
+class BasisTable(Schema):
     order: Annotated[Integer, Field(ge=2, le=MAX_SPLINE_ORDER)] | None = None
     breaks: OneOrMany[Number] | None = None
     fourier: Annotated[Integer, Field(ge=1, le=MAX_FOURIER)] | None = None
@@ -125,7 +131,7 @@ class BasisTable(Table):
         return BasisChoice(self.order or default.order, self.breaks or default.breaks)
 
 
-class ModelTables(Table):
+class ModelTables(Schema):
     """A model file, but for [basis], whose keys depend on the states."""
 
     equations: OneOrMany[str]

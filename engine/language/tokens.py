@@ -4,9 +4,9 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from data2ld.engine._errors import InputError
-from data2ld.engine._limits import MAX_DERIVATIVE, MAX_EQUATION_LENGTH
-from data2ld.engine._textfile import PLAIN_SIGNS, shorten
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.limits import MAX_DERIVATIVE, MAX_EQUATION_LENGTH
+from data2ld.engine.base.textfile import PLAIN_SIGNS, shorten
 
 _TYPOGRAPHY = PLAIN_SIGNS | str.maketrans(
     dict.fromkeys("′’‘´`ʹʼ", "'")

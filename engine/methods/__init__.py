@@ -1,6 +1,6 @@
 """The methods, one to a file, and how a name becomes one."""
 
-from data2ld.engine.methods._choose import METHODS, make_method
+from data2ld.engine.methods.choose import METHODS, make_method
 from data2ld.engine.methods.custom import Estimate, Problem
 from data2ld.engine.methods.data2ld import Data2LD
 from data2ld.engine.methods.nls import NLS

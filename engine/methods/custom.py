@@ -8,20 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from data2ld.engine._errors import suggest
-from data2ld.engine._model import Model
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.errors import suggest
+from data2ld.engine.base.status import FAILED
 from data2ld.engine.data.observations import Experiment
-from data2ld.engine.inference.fits import FAILED, Fits
-from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.trust_region import NOT_FINITE
 from data2ld.engine.language.explicit import spell
-from data2ld.engine.methods._method import Seeds
+from data2ld.engine.language.model import Model
+from data2ld.engine.likelihood.solution import ExactSolutions, exact_errors
+from data2ld.engine.methods.method import Seeds
 from data2ld.engine.problem.design import coefficients
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.problem.slots import evaluate
 from data2ld.engine.problem.timeline import Clock, jumps
-from data2ld.engine.shooting.shooter import at_observations, least_squares
-from data2ld.engine.shooting.solution import ExactSolutions, exact_errors
+from data2ld.engine.propagate.shooter import at_observations, least_squares
 
 _LEVEL = 2  # of the exact solution's course
 

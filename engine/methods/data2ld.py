@@ -7,14 +7,14 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import PlainValidator
 
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.inference.covariance import distance
 from data2ld.engine.inference.fits import Fits
-from data2ld.engine.kernels.lanes import Array, Indices
 from data2ld.engine.kernels.trust_region import CONVERGED
-from data2ld.engine.methods._method import Method, Seeds, Stderr
+from data2ld.engine.methods.method import Method, Seeds, Stderr
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
-from data2ld.engine.shooting.shooter import least_squares
+from data2ld.engine.propagate.shooter import least_squares
 from data2ld.engine.smoothing.choose import best_of, by_gcv, near_least
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.ladder import Ladder

@@ -7,11 +7,11 @@ import numpy as np
 from data2ld.engine.inference.covariance import distance
 from data2ld.engine.inference.fits import UNSETTLED_NOISE, Fits
 from data2ld.engine.kernels.trust_region import CONVERGED
-from data2ld.engine.methods._method import Count, Method, Positive, Seeds, Stderr
+from data2ld.engine.likelihood.solution import exact_errors, exact_fits
+from data2ld.engine.methods.method import Count, Method, Positive, Seeds, Stderr
 from data2ld.engine.problem.sample import Sample
-from data2ld.engine.shooting.course import needs_levels
-from data2ld.engine.shooting.shooter import least_squares
-from data2ld.engine.shooting.solution import exact_errors, exact_fits
+from data2ld.engine.propagate.course import needs_levels
+from data2ld.engine.propagate.shooter import least_squares
 
 _ROUNDS = 60
 _FINEST = 5

@@ -3,7 +3,7 @@
 import numpy as np
 
 from data2ld.engine.inference.fits import Fits
-from data2ld.engine.methods._method import Lambdas, Method, Seeds, Stderr
+from data2ld.engine.methods.method import Lambdas, Method, Seeds, Stderr
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.smoothing.choose import by_gcv
 from data2ld.engine.smoothing.family import Family

@@ -10,23 +10,23 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field
 
-from data2ld.engine._schema import Integer
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.schema import Integer
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.anneal import BEST, CURRENT, Walk, anneal
-from data2ld.engine.kernels.lanes import Array
 from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE
 from data2ld.engine.language.tables import AnyCase
-from data2ld.engine.methods._method import Count, Method, Positive, Seeds, Stderr
+from data2ld.engine.likelihood.solution import exact_errors, exact_fits
+from data2ld.engine.methods.method import Count, Method, Positive, Seeds, Stderr
 from data2ld.engine.problem.sample import Sample
-from data2ld.engine.shooting.course import needs_levels
-from data2ld.engine.shooting.shooter import (
+from data2ld.engine.propagate.course import needs_levels
+from data2ld.engine.propagate.shooter import (
     at_observations,
     least_squares,
     targets,
     unknown_bounds,
     unknown_scales,
 )
-from data2ld.engine.shooting.solution import exact_errors, exact_fits
 
 _STAGES = 20  # after each, a walk that is far above its best point returns to it
 _REACH = 3.0  # a stage keeps this near the best point, in each unknown's size, lest it drift off on a plateau

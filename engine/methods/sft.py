@@ -5,14 +5,15 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
-from data2ld.engine._errors import InputError
-from data2ld.engine._schema import Number
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.schema import Number
+from data2ld.engine.base.status import OK
 from data2ld.engine.inference.chains import effective_size, split_rhat
-from data2ld.engine.inference.fits import OK, Fits
-from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.temper import Chains, Density, Randoms, Tables, temper
 from data2ld.engine.kernels.trust_region import CONVERGED, EXHAUSTED, STALLED
-from data2ld.engine.methods._method import Count, Lambdas, Method, Positive, Seeds
+from data2ld.engine.methods.method import Count, Lambdas, Method, Positive, Seeds
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.gram import no_gram, tabulate

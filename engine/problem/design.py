@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from data2ld.engine._errors import InputError
-from data2ld.engine._model import Model
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.errors import InputError
 from data2ld.engine.data.observations import Observations, Series
-from data2ld.engine.kernels.lanes import Array
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
+from data2ld.engine.language.model import Model
 from data2ld.engine.language.system import Linear, Parameter, System, Term
 
 _Kept = TypeVar("_Kept")

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.base.arrays import Array
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.system import Linear

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.language import expression as ex
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.dimensions import dimensions

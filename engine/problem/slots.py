@@ -13,8 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from data2ld.engine.base.arrays import Array
 from data2ld.engine.kernels import tape as ops
-from data2ld.engine.kernels.lanes import LANES, Array, allocate
+from data2ld.engine.kernels.lanes import LANES, allocate
 from data2ld.engine.kernels.tape import Slots, Tape, evaluate_tape
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.interpolate import BSpline
 
-from data2ld.engine.kernels.lanes import Array
+from data2ld.engine.base.arrays import Array
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.system import Parameter

@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.interpolate import BSpline
 
-from data2ld.engine._errors import InputError
-from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.base.errors import InputError
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.timeline import breaks, equation_degree, fourier, impulse_times, jumps
 

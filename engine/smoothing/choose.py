@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from data2ld.engine.kernels.lanes import Array, Mask
+from data2ld.engine.base.arrays import Array, Mask
 from data2ld.engine.kernels.trust_region import CONVERGED
 from data2ld.engine.smoothing.family import Family, Jobs
 

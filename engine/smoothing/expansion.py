@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, vstack
 
-from data2ld.engine._errors import InputError
-from data2ld.engine._limits import MAX_BASIS
-from data2ld.engine.kernels.lanes import Array, Indices
+from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.limits import MAX_BASIS
 from data2ld.engine.language.system import Linear
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.slots import Program, slot_values

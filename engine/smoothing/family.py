@@ -13,13 +13,13 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.inference.covariance import Errors, errors
 from data2ld.engine.inference.identify import find_blind_spots, pinned
-from data2ld.engine.kernels.lanes import Array, Indices, Mask
 from data2ld.engine.kernels.smooth_jobs import Inputs
 from data2ld.engine.kernels.trust_region import NOT_FINITE, make_searches
 from data2ld.engine.problem.sample import Sample
-from data2ld.engine.shooting.shooter import least_squares
+from data2ld.engine.propagate.shooter import least_squares
 from data2ld.engine.smoothing.basis import NODES, elements, is_automatic
 from data2ld.engine.smoothing.smoother import Smoother, smoother
 

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from data2ld.engine.base.arrays import Array
 from data2ld.engine.kernels.gram import Gram
-from data2ld.engine.kernels.lanes import Array, allocate
+from data2ld.engine.kernels.lanes import allocate
 from data2ld.engine.kernels.smooth import DATUM, ENTRIES, FIRST, KIND, Rows
 
 _MOST_PAIRS = 3_000_000  # of entries within rows

@@ -7,8 +7,8 @@ widens b by the same factor for every equation; once b passes the span, every γ
 
 import numpy as np
 
+from data2ld.engine.base.arrays import Array
 from data2ld.engine.inference.covariance import distance
-from data2ld.engine.kernels.lanes import Array
 from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE
 from data2ld.engine.smoothing.basis import NODES, is_periodic
 from data2ld.engine.smoothing.family import Family, Jobs

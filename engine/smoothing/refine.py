@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.inference.covariance import correlation, distance
 from data2ld.engine.inference.identify import influence
-from data2ld.engine.kernels.lanes import Array, Indices, Mask
 from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE, Searches
-from data2ld.engine.shooting.course import needs_levels
-from data2ld.engine.shooting.shooter import least_squares, unknown_scales
+from data2ld.engine.propagate.course import needs_levels
+from data2ld.engine.propagate.shooter import least_squares, unknown_scales
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.ladder import TIGHT
 

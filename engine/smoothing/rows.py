@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from data2ld.engine._errors import InputError
+from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.base.errors import InputError
 from data2ld.engine.kernels.band import compress
-from data2ld.engine.kernels.lanes import Array, Indices
 from data2ld.engine.kernels.smooth import CHANGES, COUNT, DATUM, ENTRIES, FIELDS, FIRST, KIND, Rows
 from data2ld.engine.kernels.tape import Tape
 from data2ld.engine.language import expression as ex

@@ -4,15 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from data2ld.engine.base.arrays import Array
 from data2ld.engine.kernels import smooth_jobs
 from data2ld.engine.kernels.band import compress
-from data2ld.engine.kernels.lanes import LANES, Array, allocate
+from data2ld.engine.kernels.lanes import LANES, allocate
 from data2ld.engine.kernels.smooth import Work
 from data2ld.engine.kernels.smooth_jobs import Assessment, Inputs
 from data2ld.engine.kernels.trust_region import Searches, make_scratch
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.slots import Program, make_slots
-from data2ld.engine.shooting.shooter import symmetric
+from data2ld.engine.propagate.shooter import symmetric
 from data2ld.engine.smoothing.expansion import Expansion, sparse
 from data2ld.engine.smoothing.rows import RowBuilder
 

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import cho_solve_banded
 
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.inference.covariance import Errors, robust_variances
-from data2ld.engine.kernels.lanes import Array, Indices
 from data2ld.engine.language.system import Linear
 from data2ld.engine.problem.design import component
-from data2ld.engine.shooting.course import Anchor, Request
-from data2ld.engine.shooting.shooter import Shooter
+from data2ld.engine.propagate.course import Anchor, Request
+from data2ld.engine.propagate.shooter import Shooter
 from data2ld.engine.smoothing.basis import Harmonics
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.smoother import smoother

@@ -2,15 +2,15 @@
 
 import numpy as np
 
+from data2ld.engine.inference.doubts import report_blind_spots
 from data2ld.engine.inference.fits import UNSETTLED_NOISE, Fits
 from data2ld.engine.inference.identify import (
     BlindSpot,
     find_blind_spots,
     pinned,
-    report_blind_spots,
 )
 from data2ld.engine.kernels.trust_region import CONVERGED
-from data2ld.engine.shooting.shooter import unknown_scales
+from data2ld.engine.propagate.shooter import unknown_scales
 from data2ld.engine.smoothing.basis import is_periodic
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.ladder import UNSETTLED

@@ -5,7 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import PurePath
 
-from data2ld.storage._store import Failure, Store
+from data2ld.storage.internal import Failure, Store
 
 MOST_CAUSES = 20  # for each method; the rest are pooled
 MOST_COMMANDS = 2000

@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from data2ld.orchestrator.reporting import performance, replicates
 from data2ld.orchestrator.reporting.panels import View
 from data2ld.orchestrator.summaries.job import summarise
-from data2ld.storage._files import Location
-from data2ld.storage._store import Store
+from data2ld.storage.internal import Location, Store
 
 
 def plot_rmse(store: Location, /, against: str = "N", **select: Any) -> Figure:

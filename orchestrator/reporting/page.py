@@ -14,16 +14,15 @@ import xarray as xr
 from jinja2 import Environment, StrictUndefined
 from matplotlib.figure import Figure
 
-from data2ld.engine._canvas import png
-from data2ld.engine._errors import InputError
+from data2ld.engine import InputError
+from data2ld.engine.internal import png
 from data2ld.orchestrator.reporting import performance, replicates
 from data2ld.orchestrator.reporting.failures import causes
 from data2ld.orchestrator.reporting.panels import ACROSS, View, spread, title
 from data2ld.orchestrator.summaries.catalogue import check_measures, in_order, scenario_dimensions
 from data2ld.orchestrator.summaries.job import summarise
-from data2ld.orchestrator.summaries.tables import DEFAULT, Table, build_tables, progress
-from data2ld.storage._files import Location
-from data2ld.storage._store import Store
+from data2ld.orchestrator.summaries.tables import DEFAULT, Exhibit, build_tables, progress
+from data2ld.storage.internal import Location, Store
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -124,7 +123,7 @@ def _abridge(summary: xr.Dataset) -> xr.Dataset:
     return summary.isel({name: [0] for name in sizes})
 
 
-def _tables(summary: xr.Dataset) -> Iterator[tuple[Table, bool]]:
+def _tables(summary: xr.Dataset) -> Iterator[tuple[Exhibit, bool]]:
     """Each table, and whether it is one of those that start unfolded."""
     first = {table.title for table in build_tables(summary, DEFAULT[:2], mcse=True)}
     for table in build_tables(summary, check_measures([*DEFAULT, "all"]), mcse=True):

@@ -12,8 +12,20 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
-from data2ld.engine._canvas import BLUE, GREEN, INK, ORANGE, PURPLE, SKY, VERMILION, finish, panels, shorten
-from data2ld.engine._errors import InputError, suggest
+from data2ld.engine import InputError
+from data2ld.engine.internal import (
+    BLUE,
+    GREEN,
+    INK,
+    ORANGE,
+    PURPLE,
+    SKY,
+    VERMILION,
+    abridge,
+    finish,
+    panels,
+    suggest,
+)
 from data2ld.orchestrator.summaries.catalogue import dimension_name, in_order, scenario_dimensions
 from data2ld.orchestrator.summaries.tables import scenario_label
 
@@ -96,10 +108,10 @@ class View:
         figure, axes = panels(len(kept) * len(shown), across, size)
         result = []
         for panel, (place, parameter) in zip(axes, product(kept, shown), strict=True):
-            method = [shorten(place["method"], 30)] if "method" in place else []
+            method = [abridge(place["method"], 30)] if "method" in place else []
             values = {name: value for name, value in place.items() if name != "method"}
             first = ", ".join(
-                [shorten(parameter, 24), *method, *([title(values)] if len(values) == 1 else [])]
+                [abridge(parameter, 24), *method, *([title(values)] if len(values) == 1 else [])]
             )
             lines = [first] if len(first) <= 36 else first.split(", ", 1)
             panel.set_title("\n".join(lines + ([title(values)] if len(values) > 1 else [])), fontsize=9.5)
@@ -123,7 +135,7 @@ class View:
     ) -> Figure:
         across = figure.axes[0].get_gridspec().ncols  # type: ignore[union-attr]
         for panel in figure.axes[-across:]:
-            panel.set_xlabel(shorten("σ" if x == "sigma" else x))
+            panel.set_xlabel(abridge("σ" if x == "sigma" else x))
         for panel in figure.axes[::across]:
             panel.set_ylabel(y)
         if lines := [text for text in (heading, " ".join(self.notes)) if text]:
@@ -132,7 +144,7 @@ class View:
 
 
 def title(values: Mapping[str, float]) -> str:
-    return scenario_label({"σ" if name == "sigma" else shorten(name, 16): x for name, x in values.items()})
+    return scenario_label({"σ" if name == "sigma" else abridge(name, 16): x for name, x in values.items()})
 
 
 def spread(items: Sequence[Any], most: int) -> list[Any]:

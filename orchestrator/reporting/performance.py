@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from data2ld.engine._canvas import GREY, INK
+from data2ld.engine.internal import GREY, INK
 from data2ld.orchestrator.reporting.panels import Look, View, log_scale, spread
 
 Z = 1.96  # bars and bands are 95% Monte Carlo intervals

@@ -14,11 +14,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
-from data2ld.engine._canvas import GREY, INK
-from data2ld.engine._errors import InputError
+from data2ld.engine import InputError
+from data2ld.engine.internal import GREY, INK
 from data2ld.orchestrator.reporting.panels import Look, View, spread, title
-from data2ld.storage._layout import OK, Block
-from data2ld.storage._store import Store
+from data2ld.storage.internal import OK, Block, Store
 
 MOST_REPLICATES = 2000
 

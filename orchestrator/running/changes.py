@@ -8,12 +8,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from data2ld.engine._version import numerics_digest
-from data2ld.orchestrator._campaign import Campaign
+from data2ld.engine.internal import numerics_digest
+from data2ld.orchestrator.campaign.campaign import Campaign
 
 _NUMERICAL_PACKAGES = ("data2ld", "numpy", "scipy", "numba", "llvmlite")
 _OTHER_PACKAGES = ("dask", "distributed", "xarray", "zarr")
-_SIMULATION_MODULES = ("_noise.py", "_random.py", "_simulation.py")
+_SIMULATION_MODULES = ("campaign/truth.py", "sources/noise.py", "sources/simulation.py", "sources/streams.py")
 
 
 def present_code() -> dict[str, Any]:

@@ -39,9 +39,9 @@ def main(descriptor: int, parent: int) -> None:
 
 class _Fitter:
     def __init__(self, job: Job, stack: ExitStack) -> None:
-        from data2ld.orchestrator._campaign import Campaign
+        from data2ld.orchestrator.campaign.campaign import Campaign
         from data2ld.orchestrator.running.changes import code_changes, present_code
-        from data2ld.orchestrator.running.sources import importable
+        from data2ld.orchestrator.running.user_code import importable
 
         if changes := code_changes(job.numerics, present_code()):  # an upgrade since the worker started
             raise CampaignError(f"A worker's code changed during the run: {'; '.join(changes)}.")
@@ -52,9 +52,9 @@ class _Fitter:
         stack.enter_context(importable(job.sources, job.directory))
 
     def set_up(self, batch: Batch) -> None:
-        from data2ld.engine._batch import warm_up
-        from data2ld.orchestrator._simulation import Scenario
-        from data2ld.orchestrator.running.sources import load_method
+        from data2ld.engine.internal import warm_up
+        from data2ld.orchestrator.running.user_code import load_method
+        from data2ld.orchestrator.sources.simulation import Scenario
 
         if batch.method not in self._methods:
             method = load_method(self._campaign, batch.method, self._job.sources)

@@ -6,23 +6,20 @@ the lock and has its cluster, so that every refusal still reaches the user, and 
 
 import json
 import os
-import signal
 import subprocess
-import sys
 import threading
 from collections.abc import Mapping
-from contextlib import suppress
 from typing import Any
 
 from data2ld.cluster import ClusterError
-from data2ld.engine._errors import InputError
+from data2ld.engine import InputError
 from data2ld.orchestrator.running import registry
 from data2ld.orchestrator.running.job import CampaignError
 from data2ld.orchestrator.running.process import python_command
-from data2ld.orchestrator.running.progress import say
-from data2ld.storage._errors import StoreError, StoreFaultError
+from data2ld.storage import StoreError
+from data2ld.storage.internal import StoreFaultError
 
-_ERRORS = (CampaignError, ClusterError, InputError, StoreFaultError, StoreError)
+REFUSALS = (CampaignError, ClusterError, InputError, StoreFaultError, StoreError)
 
 
 def start_detached(address: str, where: Mapping[str, Any], directory: str | None) -> None:
@@ -37,7 +34,7 @@ def start_detached(address: str, where: Mapping[str, Any], directory: str | None
     with log, open(ours, "rb") as pipe:
         try:
             process = subprocess.Popen(
-                python_command(__name__, address, where, directory, theirs),
+                python_command("data2ld.orchestrator.running.detached", address, where, directory, theirs),
                 stdin=subprocess.DEVNULL,
                 stdout=log,
                 stderr=log,
@@ -55,25 +52,4 @@ def start_detached(address: str, where: Mapping[str, Any], directory: str | None
     if not answer:
         raise CampaignError(f"The detached run ended before it had started. See its log: {path}")
     if refusal := json.loads(answer):
-        raise _ERRORS[refusal["kind"]](refusal["message"])
-
-
-def main(address: str, where: Mapping[str, Any], directory: str | None, descriptor: int) -> None:
-    from data2ld.orchestrator.running.run import Where, resume_detached
-    from data2ld.orchestrator.running.status import status
-
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    os.set_inheritable(descriptor, False)
-
-    def answer(refusal: object = None) -> None:
-        with suppress(OSError):  # the caller has had its answer, or has been killed
-            os.write(descriptor, json.dumps(refusal).encode() + b"\n")
-
-    try:
-        resume_detached(address, Where(**where), directory, answer)
-        say(str(status(address)))
-    except _ERRORS as error:
-        answer({"kind": [isinstance(error, kind) for kind in _ERRORS].index(True), "message": str(error)})
-        sys.exit(str(error))
-    except KeyboardInterrupt:
-        sys.exit("Interrupted.")
+        raise REFUSALS[refusal["kind"]](refusal["message"])

@@ -19,9 +19,7 @@ from data2ld.orchestrator.running.messages import one_line
 from data2ld.orchestrator.running.plan import Plan
 from data2ld.orchestrator.running.progress import Progress
 from data2ld.orchestrator.running.tasks import WorkerClosingError, run_batch
-from data2ld.storage._layout import MESSAGE, Block
-from data2ld.storage._lock import cancel_requested, post_progress
-from data2ld.storage._writer import Writer
+from data2ld.storage.internal import MESSAGE, Block, Writer, cancel_requested, post_progress
 
 _FLUSH_SECONDS = 1.0
 _POLL_SECONDS = 0.02

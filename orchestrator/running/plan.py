@@ -10,8 +10,7 @@ import numpy as np
 
 from data2ld.orchestrator.running.job import Batch
 from data2ld.orchestrator.running.tasks import TASK_SECONDS
-from data2ld.storage._layout import PENDING, Block
-from data2ld.storage._store import Store
+from data2ld.storage.internal import PENDING, Block, Store
 
 _GROWTH = 16  # a batch is at most this many times the largest that its method has finished
 _SHORTEST_SECONDS = 0.1

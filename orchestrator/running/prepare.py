@@ -11,22 +11,29 @@ from typing import Any
 import numpy as np
 
 from data2ld.cluster import fingerprint
-from data2ld.engine._batch import warm_up
-from data2ld.engine._errors import InputError
-from data2ld.orchestrator._campaign import Campaign
-from data2ld.orchestrator._simulation import Scenario, check_scenarios
+from data2ld.engine import InputError
+from data2ld.engine.internal import warm_up
+from data2ld.orchestrator.campaign.campaign import Campaign
 from data2ld.orchestrator.running import registry
 from data2ld.orchestrator.running.changes import code_changes, forbidden_changes, present_code
 from data2ld.orchestrator.running.job import Batch, Job
 from data2ld.orchestrator.running.process import SetUpError
-from data2ld.orchestrator.running.sources import gather, load_method, user_modules
 from data2ld.orchestrator.running.tasks import Runner
-from data2ld.storage._errors import StoreError
-from data2ld.storage._files import Files, Location, files_at
-from data2ld.storage._layout import Layout
-from data2ld.storage._lock import locked, refuse_if_busy
-from data2ld.storage._store import NotAStoreError, Store, is_vacant
-from data2ld.storage._writer import Writer
+from data2ld.orchestrator.running.user_code import gather, load_method, user_modules
+from data2ld.orchestrator.sources.simulation import Scenario, check_scenarios
+from data2ld.storage import StoreError
+from data2ld.storage.internal import (
+    Files,
+    Layout,
+    Location,
+    NotAStoreError,
+    Store,
+    Writer,
+    files_at,
+    is_vacant,
+    locked,
+    refuse_if_busy,
+)
 
 _MOST_SHOWN = 5
 

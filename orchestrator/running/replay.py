@@ -11,17 +11,25 @@ import numpy as np
 import pandas as pd
 
 from data2ld.engine import FitResult, InputError, fit
-from data2ld.engine._errors import suggest
-from data2ld.orchestrator._simulation import Scenario
+from data2ld.engine.internal import suggest
 from data2ld.orchestrator.running.changes import code_changes, present_code
 from data2ld.orchestrator.running.job import Batch
 from data2ld.orchestrator.running.messages import one_line
 from data2ld.orchestrator.running.prepare import known_directory, make_job, stored_campaign
-from data2ld.orchestrator.running.sources import gather, importable, load_method, user_modules
 from data2ld.orchestrator.running.tasks import Runner
-from data2ld.storage._files import Location
-from data2ld.storage._layout import FAILED, MESSAGE, PENDING, STATUS_NAMES, Block, Label, Layout
-from data2ld.storage._store import Store
+from data2ld.orchestrator.running.user_code import gather, importable, load_method, user_modules
+from data2ld.orchestrator.sources.simulation import Scenario
+from data2ld.storage.internal import (
+    FAILED,
+    MESSAGE,
+    PENDING,
+    STATUS_NAMES,
+    Block,
+    Label,
+    Layout,
+    Location,
+    Store,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -63,15 +71,15 @@ class Replay:
         """The fit, or the data alone if there is none."""
         if self.result:
             return self.result.plot()
-        from data2ld.engine._canvas import finish, panels, shorten
+        from data2ld.engine.internal import abridge, finish, panels
 
         groups = list(self.data.groupby("series", sort=False))
         figure, axes = panels(len(groups), 2, (5.0, 3.0))
         for panel, (name, series) in zip(axes, groups, strict=True):
             for _, run in series.groupby("experiment", sort=False):
                 panel.plot(run["time"], run["value"], ".")
-            panel.set(xlabel="t", ylabel=shorten(str(name)))
-        figure.suptitle(f"{shorten(str(self.labels['method']))}: {self.status.replace('_', ' ')}")
+            panel.set(xlabel="t", ylabel=abridge(str(name)))
+        figure.suptitle(f"{abridge(str(self.labels['method']))}: {self.status.replace('_', ' ')}")
         return finish(figure)
 
     def __str__(self) -> str:

@@ -9,9 +9,9 @@ from pathlib import Path
 from distributed import Client
 
 from data2ld.cluster import ClusterError, check_workers, connect
-from data2ld.cluster._settings import count_workers
-from data2ld.engine._errors import InputError
-from data2ld.orchestrator._campaign import Campaign
+from data2ld.cluster.internal import count_workers
+from data2ld.engine import InputError
+from data2ld.orchestrator.campaign.campaign import Campaign
 from data2ld.orchestrator.running import registry
 from data2ld.orchestrator.running.detach import start_detached
 from data2ld.orchestrator.running.dispatch import Dispatcher
@@ -26,14 +26,11 @@ from data2ld.orchestrator.running.prepare import (
     stored_campaign,
 )
 from data2ld.orchestrator.running.progress import progress_display, say
-from data2ld.orchestrator.running.sources import source_directory
 from data2ld.orchestrator.running.status import CampaignStatus, read_status
+from data2ld.orchestrator.running.user_code import source_directory
 from data2ld.orchestrator.summaries.job import summarise
-from data2ld.storage._errors import StoreError
-from data2ld.storage._files import Location
-from data2ld.storage._store import Store
-from data2ld.storage._summary import write_summary
-from data2ld.storage._writer import Writer
+from data2ld.storage import StoreError
+from data2ld.storage.internal import Location, Store, Writer, write_summary
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,20 @@ from data2ld.orchestrator.running import registry
 from data2ld.orchestrator.running.job import CampaignError
 from data2ld.orchestrator.running.messages import one_line
 from data2ld.orchestrator.running.progress import pace
-from data2ld.storage._errors import StoreError
-from data2ld.storage._files import Location
-from data2ld.storage._layout import MESSAGE, OK, STATUS_NAMES, Block, Label
-from data2ld.storage._lock import read_progress, request_cancel
-from data2ld.storage._store import DamageError, NotAStoreError, Store
+from data2ld.storage import StoreError
+from data2ld.storage.internal import (
+    MESSAGE,
+    OK,
+    STATUS_NAMES,
+    Block,
+    DamageError,
+    Label,
+    Location,
+    NotAStoreError,
+    Store,
+    read_progress,
+    request_cancel,
+)
 
 _NUMBER = re.compile(r"(?<![\w.])[-+]?\d+\.?\d*(?:e[-+]?\d+)?")
 _MOST_GROUPS, _MOST_SHOWN = 1000, 10

@@ -19,7 +19,7 @@ from data2ld.cluster import require_code
 from data2ld.orchestrator.running.job import Batch, CampaignError, Job, Outcome
 from data2ld.orchestrator.running.messages import shareable
 from data2ld.orchestrator.running.process import DiedError, FitProcess, OverdueError, RaisedError, SetUpError
-from data2ld.storage._layout import CRASHED, FAILED, OK, TIMED_OUT
+from data2ld.storage.internal import CRASHED, FAILED, OK, TIMED_OUT
 
 TASK_SECONDS = 1.0
 _IDLE_SECONDS = 15.0

@@ -5,7 +5,8 @@ from typing import Literal, NamedTuple
 
 import xarray as xr
 
-from data2ld.engine._errors import InputError, suggest
+from data2ld.engine import InputError
+from data2ld.engine.internal import suggest
 
 
 class Measure(NamedTuple):

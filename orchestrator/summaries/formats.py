@@ -10,7 +10,8 @@ from typing import Any
 
 import xarray as xr
 
-from data2ld.engine._errors import InputError, suggest
+from data2ld.engine import InputError
+from data2ld.engine.internal import suggest
 from data2ld.orchestrator.summaries.catalogue import (
     COLUMNS,
     GROUPS,

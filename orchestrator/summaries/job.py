@@ -12,16 +12,13 @@ from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 from numpy.typing import NDArray
 
-from data2ld.orchestrator._campaign import Campaign
+from data2ld.orchestrator.campaign.campaign import Campaign
 from data2ld.orchestrator.summaries import measures, tiles
 from data2ld.orchestrator.summaries.catalogue import MEASURES, dimension_name, dimensions
 from data2ld.orchestrator.summaries.moments import Floats
 from data2ld.orchestrator.summaries.tiles import ChangedError, Tile, plan, read_truth
-from data2ld.storage._errors import StoreError, StoreFaultError
-from data2ld.storage._files import Location
-from data2ld.storage._open import saved_summary
-from data2ld.storage._store import Store
-from data2ld.storage._summary import write_summary
+from data2ld.storage import StoreError
+from data2ld.storage.internal import Location, Store, StoreFaultError, saved_summary, write_summary
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -65,7 +62,7 @@ def compute_summary(store: Location, client: "Client | None" = None) -> xr.Datas
 
 
 def _compute(store: Store, **scheduling: Any) -> xr.Dataset:
-    from data2ld.orchestrator._simulation import Scenario, bound_note  # only here, for it loads Numba
+    from data2ld.orchestrator.sources.simulation import Scenario, bound_note  # only here, for it loads Numba
 
     store.require_metadata()
     layout, keys = store.layout, store.attributes["campaign"]

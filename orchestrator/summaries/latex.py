@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from data2ld.engine._text import printable
-from data2ld.orchestrator.summaries.tables import Table
+from data2ld.engine.internal import printable
+from data2ld.orchestrator.summaries.tables import Exhibit
 
 _ROOM = 82  # characters of \footnotesize that the text block of the article class holds
 _ROWS = 42  # that its page holds, below a caption
@@ -30,7 +30,7 @@ _GREEK |= {letter: unicodedata.name(letter).split()[-1].title() for letter in "�
 _SPECIAL |= {letter: f"$\\{name}$" for letter, name in (_GREEK | {"λ": "lambda", "Λ": "Lambda"}).items()}
 
 
-def as_latex(heading: str, tables: Sequence[Table]) -> str:
+def as_latex(heading: str, tables: Sequence[Exhibit]) -> str:
     lines = [r"% Needs \usepackage{booktabs}."]
     for table in tables:
         if not table.columns:
@@ -48,13 +48,13 @@ def escape(text: str) -> str:
     return "".join(_SPECIAL.get(c, c) for c in printable(text))
 
 
-def _pages(table: Table) -> Iterator[Table]:
+def _pages(table: Exhibit) -> Iterator[Exhibit]:
     together = max(_ROWS // (len(table.groups[0][1]) + 2), 1)
     for first in range(0, len(table.groups), together):
         yield replace(table, groups=table.groups[first : first + together])
 
 
-def _tabular(table: Table) -> Iterator[str]:
+def _tabular(table: Exhibit) -> Iterator[str]:
     spans, count = table.spans(), len(table.columns)
     yield rf"\begin{{tabular}}{{l{'r' * count}}}"
     yield r"\toprule"

@@ -23,7 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from data2ld.orchestrator.summaries.moments import Floats, Moments
-from data2ld.storage._layout import OK, PENDING
+from data2ld.storage.internal import OK, PENDING
 
 COUNTS = ("n_pending", "n_ok", "n_not_converged", "n_error", "n_timed_out", "n_crashed")  # by status code
 
@@ -33,7 +33,7 @@ Results = Iterator[tuple[str, NDArray]]
 _quiet = np.errstate(all="ignore")
 
 
-class Fits(NamedTuple):
+class Slab(NamedTuple):
     """Some replicates of every method in some scenarios."""
 
     status: NDArray[np.uint8]
@@ -65,7 +65,7 @@ def mean_estimate(parts: Sequence[Moments]) -> Floats:
 
 
 @_quiet
-def tally(fits: Fits, truth: Floats, mean: Floats) -> Tally:
+def tally(fits: Slab, truth: Floats, mean: Floats) -> Tally:
     """`truth` is (*scenario, parameter), and `mean` is from `mean_estimate`."""
     ok = (fits.status == OK)[..., None, :]
     truth, mean = truth[..., None], mean[..., None]

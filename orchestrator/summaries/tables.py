@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from data2ld.engine._text import columns, exponent, rounded
+from data2ld.engine.internal import columns, exponent, rounded
 from data2ld.orchestrator.summaries.catalogue import GROUPS, MEASURES, Measure, scenario_dimensions
 
 DEFAULT = ("rmse", "coverage", "curve_rmse", "seconds")
@@ -35,7 +35,7 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class Exhibit:
     title: str
     columns: list[Column]
     groups: list[tuple[str, list[Row]]]
@@ -59,7 +59,7 @@ class Table:
             widths[span[0]] += max(min(columns(item), 30) - sum(widths[i] + 1 for i in span) + 1, 0)
         return widths
 
-    def split(self, room: int) -> list["Table"]:
+    def split(self, room: int) -> list["Exhibit"]:
         """Tables that each fit in `room` characters, spaces included. Items stay whole if they can."""
         parts: list[list[int]] = [[]]
         for _, span in self.spans():
@@ -73,7 +73,7 @@ class Table:
     def _width(self) -> int:
         return sum(self.widths()) + len(self.columns) + len(self.spans())
 
-    def _take(self, positions: list[int]) -> "Table":
+    def _take(self, positions: list[int]) -> "Exhibit":
         groups = [
             (heading, [Row(row.label, [row.cells[i] for i in positions]) for row in rows])
             for heading, rows in self.groups
@@ -90,7 +90,7 @@ def progress(summary: xr.Dataset) -> str:
     return f"{done}, {outcome}; {replicates:,} {'planned ' if pending else ''}in each cell."
 
 
-def build_tables(summary: xr.Dataset, names: Sequence[str], mcse: bool) -> list[Table]:
+def build_tables(summary: xr.Dataset, names: Sequence[str], mcse: bool) -> list[Exhibit]:
     """The tables for `names`, then those of their denominators that are not simply all the replicates."""
     denominators = [MEASURES[part].denominator for name in names for part in GROUPS.get(name, [name])]
     denominators += ["n_width"] if "n_interval" in denominators else []
@@ -104,7 +104,7 @@ def build_tables(summary: xr.Dataset, names: Sequence[str], mcse: bool) -> list[
     single = summary.sizes["method"] == 1
     paired = [name for name in wanted if name in MEASURES and MEASURES[name].paired]
     return [
-        Table(MEASURES[name].title, [], [], ["The campaign has one method, so there are no pairs."])
+        Exhibit(MEASURES[name].title, [], [], ["The campaign has one method, so there are no pairs."])
         if single and name in paired
         else _table(summary, name, mcse)
         for name in wanted
@@ -200,7 +200,7 @@ def _cell(value: float, error: float, mark: str, mcse: bool) -> str:
     return text + mark
 
 
-def _table(summary: xr.Dataset, name: str, mcse: bool) -> Table:
+def _table(summary: xr.Dataset, name: str, mcse: bool) -> Exhibit:
     parts = GROUPS.get(name, (name,))
     if name == "counts":
         parts = tuple(part for part in parts if part == "n_ok" or summary[part].any())
@@ -246,7 +246,7 @@ def _table(summary: xr.Dataset, name: str, mcse: bool) -> Table:
         notes.append(summary.attrs["bound_note"])
     used = "".join(str(mark) for item in items for mark in np.unique(item.marks))
     notes += [f"{mark} {meaning}" for mark, meaning in _MARKS.items() if mark in used]
-    return Table(title, [Column(heading, n) for heading, _ in scales for n in sizes], groups, notes)
+    return Exhibit(title, [Column(heading, n) for heading, _ in scales for n in sizes], groups, notes)
 
 
 def _mcse_note(items: list[_Item], measure: Measure, shown: bool) -> list[str]:

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 
 from rich.cells import chop_cells
 
-from data2ld.engine._text import columns, printable
-from data2ld.orchestrator.summaries.tables import Row, Table
+from data2ld.engine.internal import columns, printable
+from data2ld.orchestrator.summaries.tables import Exhibit, Row
 
 WIDTH = 80
 _LONGEST_LABEL = 22  # a longer one gets a line of its own
 
 
-def as_text(heading: str, tables: Sequence[Table]) -> str:
+def as_text(heading: str, tables: Sequence[Exhibit]) -> str:
     paragraphs = [_wrap(heading)]
     for table in tables:
         lines = _wrap(table.title)
@@ -31,7 +31,7 @@ def _wrap(text: str) -> list[str]:
     return [part for line in textwrap.wrap(printable(text), WIDTH) for part in chop_cells(line, WIDTH)]
 
 
-def _hang_marks(table: Table) -> Table:
+def _hang_marks(table: Exhibit) -> Exhibit:
     """Pad the cells so that a mark does not push its number out of line."""
 
     def marks(cell: str) -> int:
@@ -46,10 +46,10 @@ def _hang_marks(table: Table) -> Table:
 
     heads = [column._replace(n=column.n + " " * n) for column, n in zip(table.columns, most, strict=True)]
     groups = [(heading, [padded(row) for row in rows]) for heading, rows in table.groups]
-    return Table(table.title, heads, groups, table.notes)
+    return Exhibit(table.title, heads, groups, table.notes)
 
 
-def _lines(table: Table, margin: int) -> Iterator[str]:
+def _lines(table: Exhibit, margin: int) -> Iterator[str]:
     widths, spans = table.widths(), table.spans()
     rooms = [sum(widths[i] + 1 for i in span) - 1 for _, span in spans]
 

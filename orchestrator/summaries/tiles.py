@@ -14,9 +14,7 @@ from numpy.typing import NDArray
 
 from data2ld.orchestrator.summaries import measures
 from data2ld.orchestrator.summaries.moments import Floats, Moments
-from data2ld.storage._format import Array
-from data2ld.storage._layout import PENDING, Block, Layout
-from data2ld.storage._store import Store
+from data2ld.storage.internal import PENDING, Array, Block, Layout, Store
 
 _TILE_NUMBERS = 400_000  # estimates and curve errors in a tile; reducing one takes about 200 bytes for each
 
@@ -67,7 +65,7 @@ def centre(tile: Tile) -> Moments:
 
 
 def tally(tile: Tile, truth: Floats, mean: Floats | None) -> measures.Tally:
-    fits = measures.Fits(**tile.read(measures.Fits._fields[1:]))
+    fits = measures.Slab(**tile.read(measures.Slab._fields[1:]))
     if mean is None:
         mean = measures.mean_estimate([measures.estimate_moments(fits.status, fits.estimate)])
     return measures.tally(fits, truth, mean)

@@ -62,7 +62,7 @@ def test_a_worker_that_joins_later_with_other_source_and_scipy_is_refused(client
         shutil.copytree(
             checkout / package, tmp_path / "data2ld" / package, ignore=shutil.ignore_patterns("*.nb?")
         )
-    with (tmp_path / "data2ld" / "engine" / "_errors.py").open("a") as file:
+    with (tmp_path / "data2ld" / "engine" / "base" / "errors.py").open("a") as file:
         file.write("EDITED = True\n")
     (tmp_path / "scipy-0.1.dist-info").mkdir()
     (tmp_path / "scipy-0.1.dist-info" / "METADATA").write_text("Name: scipy\nVersion: 0.1\n")

@@ -7,7 +7,7 @@ import pytest
 
 from data2ld.engine import NLS, SA, Data2LD, fit
 from data2ld.orchestrator import Campaign
-from data2ld.orchestrator._simulation import Scenario
+from data2ld.orchestrator.sources.simulation import Scenario
 
 
 @pytest.fixture

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from data2ld.storage import StoreError, open_fits
-from data2ld.storage._files import files_at
+from data2ld.storage._locate import files_at
 from data2ld.storage._lock import locked
 from data2ld.storage._store import Store
 from data2ld.storage._summary import write_summary

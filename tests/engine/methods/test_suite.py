@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from data2ld.engine import NLS, PC, SA, SFT, Data2LD, Model, fit
-from data2ld.engine._batch import fit_batch
+from data2ld.engine.fitting.batch import fit_batch
 from data2ld.engine.testing import MethodSuite
 
 EXAMPLE = runpy.run_path(str(Path(__file__).parents[3] / "examples/gradient_matching.py"))

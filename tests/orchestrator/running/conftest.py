@@ -18,7 +18,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 from data2ld.orchestrator import Campaign, status
-from data2ld.orchestrator._simulation import Scenario
+from data2ld.orchestrator.sources.simulation import Scenario
 from data2ld.storage import StoreError
 
 CAMPAIGN = """

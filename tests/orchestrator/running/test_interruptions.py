@@ -16,7 +16,7 @@ import pytest
 
 from data2ld.orchestrator import cancel, resume, run, status
 from data2ld.storage import StoreError
-from data2ld.storage._files import files_at
+from data2ld.storage._locate import files_at
 
 
 def held_run(lab, workers=2):

@@ -10,7 +10,7 @@ from data2ld.engine import InputError
 from data2ld.orchestrator import Campaign
 from data2ld.orchestrator.running.messages import shareable
 from data2ld.orchestrator.running.plan import Plan
-from data2ld.orchestrator.running.sources import gather, importable, load_method
+from data2ld.orchestrator.running.user_code import gather, importable, load_method
 from data2ld.storage._layout import Layout
 from data2ld.storage._lock import locked
 from data2ld.storage._writer import Writer

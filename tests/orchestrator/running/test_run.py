@@ -12,7 +12,7 @@ import pytest
 
 from data2ld.engine import Data2LD, InputError, fit
 from data2ld.orchestrator import Campaign, campaigns, replay, resume, run, status
-from data2ld.orchestrator._simulation import Scenario
+from data2ld.orchestrator.sources.simulation import Scenario
 from data2ld.storage import StoreError, open_summary
 
 

@@ -13,7 +13,7 @@ import pytest
 
 from data2ld.orchestrator import resume, run, status
 from data2ld.storage import StoreError, open_summary
-from data2ld.storage._files import files_at
+from data2ld.storage._locate import files_at
 
 pytestmark = pytest.mark.services
 

@@ -13,7 +13,7 @@ from data2ld.orchestrator import summarise
 from data2ld.orchestrator.summaries import tiles
 from data2ld.orchestrator.summaries.job import compute_summary
 from data2ld.storage import StoreError, open_summary
-from data2ld.storage._files import files_at
+from data2ld.storage._locate import files_at
 from data2ld.storage._store import Store
 
 

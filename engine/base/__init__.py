@@ -1,0 +1,1 @@
+"""What every layer shares: errors, limits, statuses, text and the checking of tables."""

@@ -1,0 +1,1 @@
+"""The entries: fit one data set, or a batch of them."""

@@ -1,0 +1,57 @@
+"""What the orchestrator and the command line may use of the engine, beyond its public names. Not for users.
+
+A name is imported when it is first used, so that what only reads a store never loads Numba.
+"""
+
+import ast
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from data2ld.engine.base.errors import suggest
+    from data2ld.engine.base.schema import Integer, Number, OneOrMany, Schema, validate
+    from data2ld.engine.base.status import Flag, Status
+    from data2ld.engine.base.text import columns, exponent, printable, rounded
+    from data2ld.engine.base.textfile import load_toml, shorten
+    from data2ld.engine.base.version import numerics_digest
+    from data2ld.engine.data.observations import Experiment, Observations, Series
+    from data2ld.engine.fitting.batch import fit_batch, warm_up
+    from data2ld.engine.language import expression
+    from data2ld.engine.language.expression import Expr
+    from data2ld.engine.language.parser import parse_expression
+    from data2ld.engine.language.system import Parameter, System
+    from data2ld.engine.language.tables import AnyCase, ByName
+    from data2ld.engine.language.tokens import plain
+    from data2ld.engine.likelihood.truth import cramer_rao, simulate
+    from data2ld.engine.methods.choose import METHODS, make_method, read_setting
+    from data2ld.engine.problem.design import Design
+    from data2ld.engine.results.canvas import (
+        BLUE,
+        GREEN,
+        GREY,
+        INK,
+        ORANGE,
+        PURPLE,
+        SKY,
+        VERMILION,
+        abridge,
+        finish,
+        panels,
+        png,
+    )
+
+
+@cache
+def _homes() -> dict[str, str]:
+    """The module of each name, as the imports above give it."""
+    tree = ast.parse(Path(__file__).read_text(encoding="utf-8"))
+    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    return {alias.name: str(node.module) for node in imports for alias in node.names}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _homes():
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(_homes()[name]), name)

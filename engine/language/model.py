@@ -1,0 +1,107 @@
+"""A model: its equations, and the tables that say what the names in them are."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.schema import validate
+from data2ld.engine.base.textfile import load_toml, shorten
+from data2ld.engine.language.assemble import assemble, likely_slips, read_basis
+from data2ld.engine.language.system import System
+from data2ld.engine.language.tables import ModelTables
+from data2ld.engine.language.tokens import plain
+
+
+def _add_inputs(keys: Mapping[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    declared = validate(ModelTables, keys).inputs
+    added = [names] if isinstance(names, str) else names
+    return {**keys, "inputs": {plain(name): {} for name in added} | declared}
+
+
+class Model:
+    """Linear differential equations, checked and immutable.
+
+    `equations` is a list of texts, or one text with a semicolon or a new line between equations.
+    `tables` are the other keys of a model file: `parameters`, `inputs`, `initial`, `outputs`, `basis`
+    and `noise`. A mistake raises `InputError`.
+
+    >>> Model("x'' = -k*x - c*x'", parameters={"c": {"min": 0}}, initial={"x'": 0}).parameters
+    ('k', 'c')
+    """
+
+    __slots__ = ("_system", "_tables")
+    _system: System
+    _tables: ModelTables
+
+    def __init__(self, equations: str | Sequence[str] = (), **tables: Any) -> None:
+        self.__setstate__({"equations": equations, **tables})
+
+    def __setstate__(self, keys: Mapping[str, Any]) -> None:
+        tables = validate(ModelTables, keys)
+        object.__setattr__(self, "_system", assemble(tables))
+        if tables.basis:
+            default, own = read_basis(tables.basis)
+            basis = default.model_dump(mode="json", exclude_none=True)
+            basis |= {state: table.model_dump(mode="json", exclude_none=True) for state, table in own.items()}
+            tables = tables.model_copy(update={"basis": basis})
+        object.__setattr__(self, "_tables", tables)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, inputs: Iterable[str] = ()) -> Self:
+        """Read a model file. `inputs` names further measured inputs."""
+        keys = load_toml(path)
+        try:
+            return cls(**_add_inputs(keys, inputs))
+        except InputError as error:
+            raise InputError(f"{shorten(os.fspath(path), 200)}: {error}") from None
+
+    @classmethod
+    def from_argument(cls, text: str, *, inputs: Iterable[str] = ()) -> Self:
+        """The model that a command line gives: a file's path, or equations separated by semicolons."""
+        if os.path.exists(text) or text.lower().endswith(".toml") or not set(text) & set("='*′"):
+            return cls.load(text, inputs=inputs)
+        return cls(**_add_inputs({"equations": text}, inputs))
+
+    def with_inputs(self, names: Iterable[str]) -> Self:
+        """This model with `names` as measured inputs too, interpolated linearly."""
+        return type(self)(**_add_inputs(self.to_dict(), names))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keys of the model's file, ready for JSON or for `Model(**keys)`."""
+        return self._tables.model_dump(mode="json", exclude_defaults=True, warnings=False)
+
+    @property
+    def equations(self) -> tuple[str, ...]:
+        return self._tables.equations
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """In the order of their equations."""
+        return tuple(self._system.orders)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The free parameters and unknown functions, in order of first appearance."""
+        return tuple(parameter.name for parameter in self._system.parameters)
+
+    @property
+    def _warnings(self) -> list[str]:
+        return likely_slips(self._system, self._tables)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.to_dict()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A Model cannot be changed. Make another from its to_dict().")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.to_dict() == other.to_dict()
+
+    def __hash__(self) -> int:
+        return hash(self.equations)
+
+    def __repr__(self) -> str:
+        tables = self.to_dict()
+        equations = tables.pop("equations")
+        return f"Model({equations!r}{''.join(f', {key}={value!r}' for key, value in tables.items())})"

@@ -1,0 +1,1 @@
+"""How well the exact solution explains data: the objective, simulation and the bound."""

@@ -1,0 +1,110 @@
+"""From a name and settings to a method, and from any method to its fits."""
+
+import importlib
+import inspect
+import tomllib
+from collections.abc import Mapping
+from functools import reduce
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from data2ld.engine.base.errors import InputError, suggest
+from data2ld.engine.inference.fits import Fits
+from data2ld.engine.methods.custom import fit_custom
+from data2ld.engine.methods.data2ld import Data2LD
+from data2ld.engine.methods.method import Method, Seeds
+from data2ld.engine.methods.nls import NLS
+from data2ld.engine.methods.pc import PC
+from data2ld.engine.methods.sa import SA
+from data2ld.engine.methods.sft import SFT
+from data2ld.engine.problem.sample import Sample
+
+METHODS: Mapping[str, type[Method]] = MappingProxyType(
+    {kind.name: kind for kind in (Data2LD, NLS, SA, PC, SFT)}
+)
+
+
+def read_setting(text: str) -> Any:
+    """A command line's text as a campaign file would mean it; itself if it is no TOML value."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except (tomllib.TOMLDecodeError, RecursionError, ValueError):
+        return text
+
+
+def _load(name: str) -> Any:
+    module, _, path = (part.strip() for part in name.partition(":"))
+    if not all(part.isidentifier() for part in (*module.split("."), *path.split("."))):
+        raise InputError(f"{name!r} is not of the form package.module:Name.")
+    try:
+        loaded = importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        if error.name is None or not f"{module}.".startswith(f"{error.name}."):
+            raise InputError(f"Importing {module} failed: {error}. Install it.") from error
+        raise InputError(
+            f"There is no module {module}. Install it, or put its file in this folder."
+        ) from None
+    except Exception as error:
+        raise InputError(f"Importing {module} raised {type(error).__name__}: {error}") from error
+    try:
+        return reduce(getattr, path.split("."), loaded)
+    except AttributeError:
+        public = [key for key in vars(loaded) if not key.startswith("_")]
+        raise InputError(f"{module} has no {path}. {suggest(path, public)}") from None
+
+
+def make_method(name: str, settings: Mapping[str, Any] | None = None) -> Any:
+    """`name` is a built-in method's, or "package.module:Name" for your own class, which gets `settings`."""
+    settings = {str(key): value for key, value in (settings or {}).items()}
+    if ":" not in name:
+        if name.strip().lower() not in METHODS:
+            raise InputError(f"There is no method {name!r}. {suggest(name, METHODS)}")
+        return METHODS[name.strip().lower()](**settings)
+    kind = _load(name)
+    if not hasattr(kind, "fit"):
+        raise InputError(f"{name} is no method. Give it fit(self, problem, rng), which returns an Estimate.")
+    if not inspect.isclass(kind):
+        if settings:
+            raise InputError(f"{name} is not a class, so it takes no settings. Remove them.")
+        return kind
+    try:
+        inspect.signature(kind).bind(**settings)
+    except TypeError as error:
+        known = list(inspect.signature(kind).parameters)
+        unknown = next((key for key in settings if key not in known), None)
+        raise InputError(f"{name}: {error}. {suggest(unknown, known) if unknown else 'Set it.'}") from None
+    try:
+        return kind(**settings)
+    except Exception as error:
+        raise InputError(f"Making {name} raised {type(error).__name__}: {error}") from error
+
+
+def as_method(given: Any) -> Any:
+    if isinstance(given, str):
+        return make_method(given)
+    if inspect.isclass(given):
+        raise InputError(f"method is the class {given.__name__}. Make one of it: {given.__name__}().")
+    if not isinstance(given, Method) and not callable(getattr(given, "fit", None)):
+        raise InputError(
+            f"method is a {type(given).__name__}. Give a name, or an object with fit(problem, rng)."
+        )
+    return given
+
+
+def method_name(method: Any) -> str:
+    return str(getattr(method, "name", type(method).__name__))
+
+
+def run_method(method: Any, sample: Sample, seeds: Seeds) -> Fits:
+    """A fit that overflows gets a status, so NumPy need not warn."""
+    with np.errstate(all="ignore"):
+        if not isinstance(method, Method):
+            return fit_custom(method, sample, seeds)
+        fits = method._fit(sample, seeds)
+        if getattr(method, "stderr", None) == "sandwich":
+            fits.use_sandwich()
+        broken = ~np.isfinite(fits.theta).all(axis=1) | np.isnan(fits.stderr()).any(axis=1)
+        fits.reject(broken, "The standard errors could not be computed. Try other start values, or bounds.")
+        return fits

@@ -1,0 +1,1 @@
+"""The result of one fit: its views, display and plots."""

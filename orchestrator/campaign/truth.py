@@ -1,0 +1,185 @@
+"""The [truth] of a campaign, checked against its model and laid out by experiment."""
+
+import math
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from data2ld.engine import InputError
+from data2ld.engine.internal import (
+    Expr,
+    Parameter,
+    Series,
+    System,
+    expression,
+    parse_expression,
+    plain,
+    shorten,
+    suggest,
+)
+from data2ld.orchestrator.campaign.tables import ExperimentTable, TruthTable
+
+INPUT_SAMPLES = 201  # at which an input that is given as an expression is measured
+
+
+class TrueExperiment(NamedTuple):
+    label: str
+    initial: Mapping[str, float]
+    inputs: Mapping[str, Series]
+
+
+def check_known(names: Iterable[str], valid: Collection[str], place: str, kind: str) -> None:
+    for name in names:
+        if name not in valid:
+            raise InputError(f"{place}: {shorten(name)!r} is not {kind}. {suggest(shorten(name), valid)}")
+
+
+def check_distinct(names: Iterable[str], place: str) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise InputError(f"{place}: {shorten(name)!r} is listed more than once. Keep one.")
+
+
+def observed_series(truth: TruthTable, system: System) -> tuple[str, ...]:
+    """In the model's order. By default the outputs, or if there are none, every state."""
+    if truth.observed is None:
+        return tuple(system.outputs or system.orders)
+    valid, names = [*system.orders, *system.outputs], [plain(name) for name in truth.observed]
+    check_known(names, valid, "truth.observed", "a state or output")
+    check_distinct(names, "truth.observed")
+    if not names:
+        raise InputError("truth.observed: the list is empty. Name at least one state or output.")
+    return tuple(name for name in valid if name in names)
+
+
+def check_value(parameter: Parameter, value: Any, place: str) -> Any:
+    """A true value as a number; or for an unknown function, as its coefficients or an expression in t."""
+    if isinstance(value, str):
+        tree = parse_expression(value, place)
+        if tree.op == "number":
+            value = tree.args[0]
+        elif parameter.kind is None:
+            raise InputError(
+                f"{place}: {parameter.name} is a constant, so its true value cannot vary in time. "
+                f"Give a number, or declare it as in {parameter.name} = {{ spline = 7 }}."
+            )
+    if isinstance(value, tuple) and (parameter.kind is None or len(value) != parameter.size):
+        fix = (
+            f"Give {parameter.size} coefficients, or an expression in t."
+            if parameter.kind
+            else f"To sweep {parameter.name}, move the list to [grid]."
+        )
+        raise InputError(f"{place}: a list of {len(value)} is no true value of {parameter.name}. {fix}")
+    if isinstance(value, float) and not parameter.lower <= value <= parameter.upper:
+        raise InputError(
+            f"{place}: {value:g} lies outside the model's bounds [{parameter.lower:g}, {parameter.upper:g}]. "
+            "Change the value or the bounds."
+        )
+    return value
+
+
+def true_parameters(truth: TruthTable, system: System, swept: Collection[str]) -> dict[str, Any]:
+    """The true value of each free parameter that is not swept."""
+    free = {parameter.name: parameter for parameter in system.parameters}
+    check_known(truth.parameters, [*free, *system.fixed], "truth.parameters", "a parameter of the model")
+    for name, fixed in system.fixed.items():
+        if truth.parameters.get(name, fixed) != fixed:
+            raise InputError(
+                f"truth.parameters.{name}: the model fixes {name} at {fixed:g}, and the data are simulated "
+                "from the model. Remove one of the two values."
+            )
+    if missing := [name for name in free if name not in truth.parameters and name not in swept]:
+        raise InputError(
+            f"truth.parameters: the true value of {shorten(', '.join(missing))} is missing. "
+            f"Add it, as in {missing[0]} = 1.0, or sweep it in [grid]."
+        )
+    return {
+        name: check_value(parameter, truth.parameters[name], f"truth.parameters.{name}")
+        for name, parameter in free.items()
+        if name not in swept
+    }
+
+
+def _value_at(tree: Expr, time: float, place: str) -> float:
+    def replace(leaf: Expr) -> Expr:
+        if leaf.op == "step":
+            return expression.number(time >= leaf.args[0])
+        return expression.number(time) if leaf.op == "time" else leaf
+
+    try:
+        return float(expression.substitute(tree, replace).args[0])
+    except ArithmeticError:
+        raise InputError(f"{place} has no finite value at t = {time:g}. Change the expression.") from None
+
+
+def _measure(given: Any, hold: str, first: float, last: float, place: str) -> Series:
+    """The samples of an input. The truth and the methods see the same ones, held as the model says."""
+    if isinstance(given, Mapping):
+        times = given["times"]
+        if times[0] > first or (hold == "linear" and times[-1] < last):
+            raise InputError(
+                f"{place}: the samples run from {times[0]:g} to {times[-1]:g}, "
+                f"but the system runs from {first:g} to {last:g}. Add samples that cover it."
+            )
+        return Series(np.array(times), np.array(given["values"]))
+    tree = parse_expression(given, place) if isinstance(given, str) else expression.number(given)
+    leaves = set(expression.leaves(tree))
+    jumps = [leaf.args[0] for leaf in leaves if leaf.op == "step" and first < leaf.args[0] <= last]
+    if jumps and hold == "linear":
+        raise InputError(
+            f"{place} jumps at t = {min(jumps):g}, but the model interpolates it linearly. "
+            'Declare it with hold = "previous" in [model.inputs], or give its samples.'
+        )
+    regular = np.linspace(first, last, INPUT_SAMPLES if expression.TIME in leaves else 2)
+    apart = [t for t in regular[1:-1] if all(abs(t - jump) > 1e-9 * (last - first) for jump in jumps)]
+    times = np.unique([first, *apart, *jumps, last])
+    return Series(times, np.array([_value_at(tree, time, place) for time in times]))
+
+
+def _experiment(table: ExperimentTable, place: str, truth: TruthTable, system: System) -> TrueExperiment:
+    keys = {state + "'" * k: (state, k) for state, order in system.orders.items() for k in range(order)}
+    for given, where in ((truth, "truth"), (table, place)):
+        check_known(given.initial, keys, f"{where}.initial", "a state or one of its lower derivatives")
+        check_known(given.inputs, system.inputs, f"{where}.inputs", "an input of the model")
+    initial, inputs = truth.initial | table.initial, truth.inputs | table.inputs
+    for key, derivative in keys.items():
+        known = system.initial.get(derivative)
+        if known is None and key not in initial:
+            raise InputError(
+                f'{place}.initial: the true value of {key} is missing. Add it, as in "{key}" = 0.'
+            )
+        if (
+            known
+            and known.op == "number"
+            and key in initial
+            and not math.isclose(initial[key], known.args[0])
+        ):
+            raise InputError(
+                f"{place}.initial: {key} is {initial[key]:g} here, but {known.args[0]:g} in [model.initial]. "
+                "Remove one of the two."
+            )
+    first = truth.span[0] if system.initial_time is None else min(truth.span[0], system.initial_time)
+    measured = {}
+    for name, hold in system.inputs.items():
+        if name not in inputs:
+            raise InputError(
+                f"{place}.inputs: the true course of {name} is missing. "
+                "Give an expression in t, or { times = [...], values = [...] }."
+            )
+        where = place if name in table.inputs else "truth"
+        measured[name] = _measure(inputs[name], hold, first, truth.span[1], f"{where}.inputs.{name}")
+    return TrueExperiment(table.label or "", initial, measured)
+
+
+def true_experiments(truth: TruthTable, system: System) -> tuple[TrueExperiment, ...]:
+    """Each experiment takes from [truth] the initial values and inputs that it does not give itself."""
+    if not truth.experiments:
+        return (_experiment(ExperimentTable(), "truth", truth, system),)
+    experiments = tuple(
+        _experiment(table, f"truth.experiments[{k}]", truth, system)._replace(label=table.label or str(k))
+        for k, table in enumerate(truth.experiments, 1)
+    )
+    check_distinct((experiment.label for experiment in experiments), "truth.experiments")
+    return experiments

@@ -1,0 +1,215 @@
+"""The code behind `use = "module:Name"`.
+
+A module beside the campaign file travels as text, with the modules beside it that it imports: to workers,
+which may see another file system, and into the store, which is all that `resume` needs. An installed module
+must be installed on the workers too, and only its digest travels. `sources` maps each module that a campaign
+names to {"digest": ..., "files": {relative path: text}}; an installed module has no files.
+"""
+
+import ast
+import hashlib
+import importlib.abc
+import importlib.util
+import json
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from importlib.machinery import ModuleSpec
+from pathlib import Path
+from typing import Any
+
+from data2ld.engine import InputError
+from data2ld.engine.internal import make_method, suggest
+from data2ld.orchestrator.campaign.campaign import Campaign
+
+Sources = Mapping[str, Mapping[str, Any]]
+
+_MOST_SOURCE_BYTES = 2_000_000  # they go with every task, and into the store's root document
+
+
+def user_modules(campaign: Campaign) -> dict[str, str]:
+    """The module behind each label that is not a built-in method."""
+    uses = {label: campaign.method_spec(label)[0] for label in campaign.grid["method"]}
+    return {label: use.partition(":")[0].strip() for label, use in uses.items() if ":" in use}
+
+
+def source_directory(campaign: Campaign) -> Path | None:
+    """The campaign file's folder. A campaign made in Python has the script's folder, or the current one."""
+    if campaign.directory:
+        return campaign.directory
+    folders = [Path(sys.path[0]).absolute(), Path.cwd()]
+    modules = user_modules(campaign).values()
+    return next((folder for folder in folders if any(_file(folder, name) for name in modules)), None)
+
+
+def gather(campaign: Campaign, directory: Path | None, stored: Sources) -> dict[str, Mapping[str, Any]]:
+    """The present source of each user's method. One whose file is not at hand keeps the `stored` copy."""
+    sources: dict[str, Mapping[str, Any]] = {}
+    for label, module in user_modules(campaign).items():
+        if module == "__main__" or not all(part.isidentifier() for part in module.split(".")):
+            raise InputError(
+                f"methods.{label}: workers cannot import {module!r}. "
+                'Put the method in a file such as mine.py, and write use = "mine:Name".'
+            )
+        if directory and _file(directory, module):
+            files = _collect(module, lambda name: _file(directory, name))
+            if sum(map(len, files.values())) > _MOST_SOURCE_BYTES:
+                raise InputError(
+                    f"methods.{label}: {module} has over 2 MB of source. Install it as a package."
+                )
+            sources[module] = {"digest": _digest(files), "files": files}
+        elif stored.get(module, {}).get("files"):
+            sources[module] = stored[module]
+        elif digest := _installed_digest(module):
+            sources[module] = {"digest": digest, "files": {}}
+        else:
+            near = [path.stem for path in directory.glob("*.py")] if directory else []
+            raise InputError(
+                f"methods.{label}: there is no module {module!r}, neither beside the campaign file nor "
+                f"installed. {suggest(module, near) if near else 'Put its file there, or install it.'}"
+            )
+    return sources
+
+
+def load_method(campaign: Campaign, label: str, sources: Sources) -> Any:
+    """The method behind a label. A user's needs `importable` around this call and around its use."""
+    module = user_modules(campaign).get(label)
+    if (
+        module
+        and not sources[module]["files"]
+        and (digest := _installed_digest(module)) != sources[module]["digest"]
+    ):
+        problem = "differs from the submitter's" if digest else "is not installed"
+        raise InputError(f"methods.{label}: a worker's {module} {problem}. Install the same version on each.")
+    try:
+        return make_method(*campaign.method_spec(label))
+    except InputError as error:
+        raise InputError(f"methods.{label}: {error}") from None
+    except (Exception, SystemExit) as error:
+        raise InputError(f"methods.{label}: loading it raised {type(error).__name__}: {error}") from error
+
+
+@contextmanager
+def importable(sources: Sources, directory: str | os.PathLike[str] | None) -> Iterator[None]:
+    """Let the files that travel be imported, in place of any modules of their names."""
+    files = {path: text for source in sources.values() for path, text in source["files"].items()}
+    importer = _Importer(files, os.fspath(directory or "."))
+    hidden = {name: sys.modules.pop(name) for name in importer.names if name in sys.modules}
+    beside = (
+        [os.fspath(directory)] if directory and files else []
+    )  # for compiled modules, which do not travel
+    sys.meta_path.insert(0, importer)
+    sys.path.extend(beside)
+    try:
+        yield
+    finally:
+        sys.meta_path.remove(importer)
+        del sys.path[len(sys.path) - len(beside) :]
+        for name in importer.names:
+            sys.modules.pop(name, None)
+        sys.modules.update(hidden)
+
+
+class _Importer(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):
+    """Imports text as if it were files in `directory`."""
+
+    def __init__(self, files: Mapping[str, str], directory: str) -> None:
+        self.names: dict[str, str] = {}
+        self._texts = {os.path.join(directory, path): text for path, text in files.items()}
+        for path in files:
+            parts = path.removesuffix(".py").removesuffix("/__init__").split("/")
+            self.names[".".join(parts)] = os.path.join(directory, path)
+            for depth in range(1, len(parts)):  # a folder without __init__.py is a package too
+                self.names.setdefault(
+                    ".".join(parts[:depth]), os.path.join(directory, *parts[:depth], "__init__.py")
+                )
+
+    def find_spec(self, fullname: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        return importlib.util.spec_from_loader(fullname, self) if fullname in self.names else None
+
+    def get_filename(self, fullname: str) -> str:
+        return self.names[fullname]
+
+    def get_data(self, path: str) -> bytes:
+        return self._texts.get(path, "").encode() if path.endswith(".py") else Path(path).read_bytes()
+
+    def source_to_code(self, data: Any, path: Any, **options: Any) -> Any:  # type: ignore[override]
+        return compile(data.decode(), path, "exec", dont_inherit=True)  # as text, so no coding line applies
+
+
+def _file(root: Path, module: str) -> Path | None:
+    if module.partition(".")[0] == "data2ld":
+        return None
+    return _module_file(root.joinpath(*module.split(".")))
+
+
+def _module_file(stem: Path) -> Path | None:
+    return next(filter(os.path.isfile, (stem / "__init__.py", stem.with_name(stem.name + ".py"))), None)
+
+
+def _installed_digest(module: str) -> str | None:
+    """Of the module, and of those in its own package that it imports. Nothing is imported to find them."""
+    top = module.partition(".")[0]
+    try:
+        spec = importlib.util.find_spec(top)
+    except (ImportError, ValueError):
+        return None
+    if spec is None:
+        return None
+
+    def locate(name: str) -> Path | None:
+        first, *rest = name.split(".")
+        if first != top:
+            return None
+        if not rest:
+            return Path(spec.origin) if spec.origin and spec.origin.endswith(".py") else None
+        found = (_module_file(Path(folder, *rest)) for folder in spec.submodule_search_locations or ())
+        return next(filter(None, found), None)
+
+    return _digest(_collect(module, locate))
+
+
+def _collect(module: str, locate: Callable[[str], Path | None]) -> dict[str, str]:
+    """The text of a module, its packages, and all that they import, as far as `locate` finds them."""
+    files: dict[str, str] = {}
+    waiting, seen = [module], {""}
+    while waiting:
+        name = waiting.pop()
+        if name in seen:
+            continue
+        seen.add(name)
+        parent = name.rpartition(".")[0]
+        waiting.append(parent)
+        if path := locate(name):
+            is_package = path.name == "__init__.py"
+            text, tree = _read(path)
+            files[name.replace(".", "/") + ("/__init__.py" if is_package else ".py")] = text
+            waiting += _imports(tree, name if is_package else parent)
+    return dict(sorted(files.items()))
+
+
+def _read(path: Path) -> tuple[str, ast.Module]:
+    try:
+        text = importlib.util.decode_source(path.read_bytes())
+        return text, ast.parse(text, path.name)
+    except OSError as error:
+        raise InputError(f"Cannot read {path.name}: {error.strerror}.") from None
+    except (SyntaxError, ValueError) as error:
+        if isinstance(error, SyntaxError) and error.lineno:
+            raise InputError(f"{path.name}, line {error.lineno}: {error.msg}.") from None
+        raise InputError(f"{path.name} is not text that Python can read. Save it as UTF-8.") from None
+
+
+def _imports(tree: ast.Module, package: str) -> Iterator[str]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            above = package.rsplit(".", node.level - 1)[0] if node.level else ""
+            base = ".".join(filter(None, (above, node.module)))
+            yield from (f"{base}.{alias.name}" for alias in node.names if base)
+
+
+def _digest(files: Mapping[str, str]) -> str:
+    return hashlib.sha256(json.dumps(files).encode()).hexdigest()[:16]

@@ -1,0 +1,30 @@
+"""What the orchestrator may use of storage, beyond its public names. Not for users."""
+
+from data2ld.storage._errors import StoreFaultError
+from data2ld.storage._files import SPARE_ATTRIBUTES, Files, Location
+from data2ld.storage._format import Array
+from data2ld.storage._layout import (
+    CRASHED,
+    FAILED,
+    MESSAGE,
+    OK,
+    PENDING,
+    STATUS_NAMES,
+    TIMED_OUT,
+    Block,
+    Label,
+    Layout,
+)
+from data2ld.storage._locate import files_at
+from data2ld.storage._lock import (
+    cancel_requested,
+    locked,
+    post_progress,
+    read_progress,
+    refuse_if_busy,
+    request_cancel,
+)
+from data2ld.storage._open import saved_summary
+from data2ld.storage._store import DamageError, Failure, NotAStoreError, Store, is_vacant
+from data2ld.storage._summary import write_summary
+from data2ld.storage._writer import Writer
