@@ -25,6 +25,16 @@ def rounded(value: float, error: float, *, digits: int, otherwise: int) -> str:
     return f"{mantissa}e{int(power)}"
 
 
+def with_error(value: float, error: float) -> str:
+    """An estimate: to the place of its error's third digit, but with three digits of its own at least."""
+    return rounded(value, min(error, abs(value)) if math.isfinite(error) else error, digits=3, otherwise=6)
+
+
+def brief(value: float) -> str:
+    """A ratio or a count of standard errors within a sentence: 2.4, 130 or 3.1e61."""
+    return rounded(value, abs(value), digits=2, otherwise=2)
+
+
 def exponent(value: float, digits: int) -> int:
     """The power of ten of a positive number once it is rounded to `digits` significant digits."""
     return int(f"{value:.{digits - 1}e}".split("e")[1])

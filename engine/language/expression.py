@@ -7,6 +7,7 @@
 | step | the time of the jump: 0 before it, 1 from it on |
 | parameter, input, function | the name; `function` is an unknown function of time |
 | shape | an unknown function's name and the index of one of its basis functions |
+| measure | only in [derived]: the fields of a `Measure`, such as the area under a curve |
 | add, mul | two or more trees; a number, if there is one, comes first |
 | pow | base and exponent; division and `sqrt` are powers |
 | exp, log, sin, cos | one tree |
@@ -24,7 +25,7 @@ class Expr(NamedTuple):
     args: tuple[Any, ...] = ()
 
 
-LEAVES = frozenset({"number", "time", "step", "parameter", "input", "function", "shape"})
+LEAVES = frozenset({"number", "time", "step", "parameter", "input", "function", "shape", "measure"})
 FUNCTIONS: dict[str, Callable[[float], float]] = {
     "exp": math.exp,
     "log": math.log,

@@ -60,7 +60,7 @@ def _step(time: float) -> Expr:
     return Expr("step", (time,))
 
 
-class _Parser:
+class Parser:
     def __init__(self, source: Source, scope: Scope) -> None:
         self.source, self.scope = source, scope
         self.at = self.depth = 0
@@ -276,16 +276,22 @@ def with_constants_checked(source: Source, compute: Callable[[], _T]) -> _T:
         raise source.error("a constant is not a real number, as log(0) is not. Correct it.") from None
 
 
-def parse(source: Source, scope: Scope, *, equation: bool = False) -> Form:
+def parse(
+    source: Source,
+    scope: Scope,
+    *,
+    equation: bool = False,
+    parser: Callable[[Source, Scope], Parser] = Parser,
+) -> Form:
     """The form of an expression, or of an equation's right side minus its left."""
 
     def read() -> Form:
-        parser = _Parser(source, scope)
-        form = parser.sum()
+        reader = parser(source, scope)
+        form = reader.sum()
         if equation:
-            parser.expect("=")
-            form = total([parser.sum(), scale(form, ex.MINUS_ONE)])
-        parser.expect("end")
+            reader.expect("=")
+            form = total([reader.sum(), scale(form, ex.MINUS_ONE)])
+        reader.expect("end")
         return {key: coefficient for key, coefficient in form.items() if coefficient != ex.ZERO}
 
     return with_constants_checked(source, read)

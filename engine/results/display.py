@@ -7,7 +7,7 @@ from html import escape
 from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
-from data2ld.engine.base.text import align, printable, rounded
+from data2ld.engine.base.text import align, printable, with_error
 
 if TYPE_CHECKING:
     from data2ld.engine.results.result import FitResult
@@ -74,8 +74,7 @@ def _rows(result: "FitResult") -> list[list[str]]:
 
 
 def _numbers(estimate: float, stderr: float, *ends: float) -> list[str]:
-    """A row, to the decimal place of the standard error's third digit."""
-    cells = [rounded(value, stderr, digits=3, otherwise=6) for value in (estimate, stderr, *ends)]
+    cells = [with_error(value, stderr) for value in (estimate, stderr, *ends)]
     if math.isinf(stderr):
         cells[1] = "undetermined"
     return cells

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from data2ld.engine.base.text import align, printable, rounded
+from data2ld.engine.base.text import align, brief, printable, rounded, with_error
 
 
 @pytest.mark.parametrize(
@@ -36,6 +36,19 @@ def test_rounding(value, error, text):
 def test_rounding_moves_a_value_by_far_less_than_its_error(size, error, power):
     value, error = size * 10.0**power, error * 10.0**power
     assert abs(float(rounded(value, error, digits=2, otherwise=4)) - value) <= 0.051 * error
+
+
+@settings(derandomize=True, deadline=None)
+@given(st.floats(1, 10), st.integers(-150, 150), st.integers(-150, 150), st.sampled_from([-1, 1]))
+def test_an_estimate_keeps_three_digits_however_large_its_error(size, power, error_power, sign):
+    value = sign * size * 10.0**power
+    text = with_error(value, 3 * 10.0**error_power)
+    assert float(text) == pytest.approx(value, rel=0.0051, abs=0)
+    assert len(text) <= 20
+
+
+def test_a_number_in_a_sentence_is_short():
+    assert [brief(x) for x in (2.44, 131.0, 3.14e61, math.inf)] == ["2.4", "130", "3.1e61", "inf"]
 
 
 def test_labels_cannot_command_a_terminal():
