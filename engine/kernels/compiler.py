@@ -1,64 +1,32 @@
-"""How kernels are compiled, and where the machine code is kept.
+"""How kernels are compiled.
 
-Kernels allocate nothing and count no references: Python hands them their workspace. Numba's cache
-notices an edit only in a kernel's own file, not in the files it calls. So the cache's folder is named
-after a digest of all the kernels. It is in the user's cache, since the install may be read-only.
+Kernels allocate nothing and count no references: Python hands them their workspace.
 """
 
-import os
 import sys
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 from numba.core import event
 
-from data2ld.engine.base.version import kernel_digest
+from data2ld.engine.base.machine_code import KernelCache, cache_folder, private
 
-_config: Any = numba.config
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 _KERNELS: list[Any] = []
 
-
-def _usable(folder: Path, must_own: Path | None = None) -> bool:
-    try:
-        if must_own:
-            must_own.mkdir(mode=0o700, exist_ok=True)
-            if must_own.lstat().st_uid != os.getuid():
-                return False
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError:
-        return False
-    return True
-
-
-def _cache_folder() -> str | None:
-    name = f"kernels-{kernel_digest()[:16]}-{numba.__version__}"
-    base = _config.CACHE_DIR or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    if _usable(folder := Path(base, "data2ld", name)):
-        return str(folder)
-    if hasattr(os, "getuid"):
-        private = Path(tempfile.gettempdir(), f"data2ld-{os.getuid()}")
-        if _usable(private / name, must_own=private):
-            return str(private / name)
-    return None
-
-
-_CACHE = _cache_folder()
+for _option in (*_OPTIONS, "no_cpython_wrapper", "forceinline"):
+    private(numba, f"core.cpu.CPUTargetOptions.{_option}")
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls: cached, and free of the GIL."""
     compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
-    if _CACHE:
-        theirs, _config.CACHE_DIR = _config.CACHE_DIR, _CACHE
-        try:
-            compiled.enable_caching()
-        finally:
-            _config.CACHE_DIR = theirs
+    digested = function.__module__.startswith(f"{__package__}.") and not function.__closure__
+    if digested and (folder := cache_folder()):  # the folder's name vouches for this package's source alone
+        for replaced in ("_cache.load_overload", "_cache.save_overload"):
+            private(compiled, replaced)
+        compiled._cache = KernelCache(function, folder)
     _KERNELS.append(compiled)
     return compiled
 
@@ -67,8 +35,8 @@ def step(function: Callable[..., Any], inline: bool = False) -> Any:
     """Compile a function that only kernels call: once, and not again for each constant passed to it."""
     options: Any = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": inline}
     compiled: Any = numba.njit(**options)(function)
-    template = compiled.get_call_template
-    compiled.get_call_template = lambda args, kws: template(tuple(map(numba.types.unliteral, args)), kws)
+    template, unliteral = private(compiled, "get_call_template"), private(numba, "types.unliteral")
+    compiled.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
     return compiled
 
 
@@ -83,9 +51,8 @@ class _Notice(event.Listener):
     def on_start(self, started: event.Event) -> None:
         if not self.said and any(started.data["dispatcher"] is known for known in _KERNELS):
             self.said = True
-            when = (
-                "This happens once." if _CACHE else "To keep them, set XDG_CACHE_HOME to a writable folder."
-            )
+            advice = "To keep them, set XDG_CACHE_HOME to a writable folder."
+            when = "This happens once." if cache_folder() else advice
             print(f"Compiling data2ld's kernels. {when}", file=sys.stderr, flush=True)
 
     def on_end(self, ended: event.Event) -> None:
