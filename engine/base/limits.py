@@ -17,3 +17,4 @@ MAX_BASIS = 2_000_000  # coefficients of all the states
 MAX_DATA_BYTES = 512 * 2**20  # a data file; for a workbook, once unpacked
 MAX_COLUMNS = 16_384
 MAX_CELLS = 50_000_000  # rows × columns
+MAX_DOSES = 1_000_000  # of a file, repeats included

@@ -16,7 +16,7 @@ from data2ld.engine.base.limits import MAX_CELLS, MAX_COLUMNS
 from data2ld.engine.base.textfile import shorten
 from data2ld.engine.data.dates import is_clock, is_date
 from data2ld.engine.data.names import is_time_unit, means, suggests_time
-from data2ld.engine.data.numbers import is_number
+from data2ld.engine.data.numbers import is_measurement
 from data2ld.engine.data.table import MISSING, TEXT, Column, Table, as_text
 
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells, of which one at least is not empty
@@ -25,7 +25,7 @@ _ENOUGH = 30  # rows of numbers that show the shape of the data
 
 
 def is_value(text: str) -> bool:
-    return len(text) < 400 and (is_number(text) or is_date(text) or is_clock(text))
+    return len(text) < 400 and (is_measurement(text) or is_date(text) or is_clock(text))
 
 
 class _Line(NamedTuple):

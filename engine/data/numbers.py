@@ -33,12 +33,17 @@ def is_number(text: str) -> bool:
     return any(pattern.fullmatch(text) for pattern in _PATTERNS.values()) and not text.endswith(",")
 
 
+def is_measurement(text: str) -> bool:
+    """Whether a cell is a number, or a limit such as <0.1."""
+    return is_number(text.lstrip("<>≤≥= ") if text[:1] in "<>≤≥" else text)
+
+
 def holds_numbers(column: Column) -> bool:
     """Whether most of the column's first cells are numbers."""
     if column.cells.dtype.kind in "fiub":
         return True
     sample = column.sample()
-    return 2 * sum(map(is_number, sample)) > len(sample)
+    return 2 * sum(map(is_measurement, sample)) > len(sample)
 
 
 def _conventions(texts: list[str]) -> list[str]:

@@ -12,11 +12,31 @@ from data2ld.engine.data.dates import SECONDS_IN, BadTime, Moments, moments_of, 
 
 @dataclass(frozen=True)
 class Series:
-    """Samples of one quantity. Times may be tied. `weights` are positive relative precisions."""
+    """Samples of one quantity. Times may be tied. Each array has one item for each sample."""
 
     times: NDArray[np.float64]
     values: NDArray[np.float64]
-    weights: NDArray[np.float64] | None = None
+    weights: NDArray[np.float64] | None = None  # positive relative precisions
+    censored: NDArray[np.int8] | None = None  # the truth is below `values` (-1), above (+1), or observed (0)
+    doses_before: NDArray[np.int64] | None = None  # how many of the experiment's doses precede the sample
+    rows: NDArray[np.int64] | None = None  # of the file
+
+
+@dataclass(frozen=True)
+class Doses:
+    """Events in the order in which they happen. Each array has one item for each.
+
+    A reset puts the system back in its initial state, and ends the infusions and lagged doses under way.
+    A dose at steady state is the last of an endless train, and all that the system then holds.
+    """
+
+    times: NDArray[np.float64]
+    amounts: NDArray[np.float64]  # 0 for a reset with no dose
+    rates: NDArray[np.float64]  # 0 for a bolus. An infusion lasts amount / rate
+    states: NDArray[np.int64]  # places in `System.orders`, always of a state in `Dosing.into`
+    intervals: NDArray[np.float64]  # between the doses of a steady state; 0 if it is none
+    resets: NDArray[np.bool_]  # whether the system is reset first, as it is for every steady state
+    rows: NDArray[np.int64]  # of the file
 
 
 @dataclass(frozen=True)
@@ -27,6 +47,7 @@ class Experiment:
     inputs: Mapping[str, Series] = field(default_factory=dict)  # every input of the model, with no tied times
     label: str = ""
     first_time: float | None = None  # of its rows, if that is before its first observation
+    doses: Doses | None = None  # given, though perhaps empty, if the model has [doses]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
 
 from data2ld.engine.base.errors import suggest
-from data2ld.engine.base.schema import Integer, OneOrMany, Schema, as_list
+from data2ld.engine.base.schema import Integer, Number, OneOrMany, Schema, as_list
 from data2ld.engine.data.dates import SECONDS_IN
 
 _Text = Annotated[str, BeforeValidator(lambda x: str(x) if isinstance(x, int | float | np.number) else x)]
@@ -30,6 +30,7 @@ class Options(Schema):
     encoding: str | None = None
     skip_rows: Annotated[Integer, Field(ge=0)] | None = None
     missing: OneOrMany[_Text] = ()
+    lloq: dict[str, Number] = Field(default_factory=dict)  # by series, "" for all
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     time_unit: str | None = None
     time_origin: str | None = None
@@ -46,6 +47,17 @@ class Options(Schema):
         if len(pairs) < len(texts):
             raise ValueError("a series has two columns of weights. Give STATE=COLUMN once for each.")
         return pairs
+
+    @field_validator("lloq", mode="before")
+    @classmethod
+    def _limit_by_series(cls, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            return given
+        parts = [str(item).rpartition("=") for item in as_list(given)]
+        limits = {name.strip(): value for name, _, value in parts}
+        if len(limits) < len(parts):
+            raise ValueError("a series has two limits. Give NAME=VALUE once for each.")
+        return limits
 
     @field_validator("decimal", "date_order", mode="before")
     @classmethod

@@ -10,6 +10,9 @@ from data2ld.engine.base.errors import InputError, suggest
 from data2ld.engine.base.schema import validate
 from data2ld.engine.base.textfile import shorten
 from data2ld.engine.data.axis import read_times
+from data2ld.engine.data.censoring import read_measurements
+from data2ld.engine.data.doses import Schedule
+from data2ld.engine.data.events import EventRows, warn_of_unused_doses, without_comments
 from data2ld.engine.data.numbers import read_numbers
 from data2ld.engine.data.observations import Experiment, Observations, Series, TimeAxis
 from data2ld.engine.data.options import Options
@@ -34,6 +37,7 @@ class _Reader:
     def __init__(self, table: Table, model: Model, options: Options) -> None:
         self.table, self.system, self.options = table, model._system, options
         self.roles = roles = Roles(table, model, options)
+        self.events = EventRows(table, roles.events, options, dosing=self.system.doses is not None)
         in_one_run = roles.experiment is None and roles.labels is None
         self.times, self.axis = read_times(table, roles.time, roles.clock, options, in_one_run)
         self.n_missing = 0
@@ -46,25 +50,42 @@ class _Reader:
             self.groups = np.array([position[text] for text in texts], np.intp)
         if options.time is None:
             check_one_time(roles, self.times, self.groups)
-        for name in options.weights:
-            if name and name not in roles.series:
-                raise InputError(
-                    f"--weights: {shorten(name)!r} is no state or output. {suggest(name, roles.series)}"
-                )
+        for flag, names in (("--weights", options.weights), ("--lloq", options.lloq)):
+            for name in names:
+                if name and name not in roles.series:
+                    raise InputError(
+                        f"{flag}: {shorten(name)!r} is no state or output. {suggest(name, roles.series)}"
+                    )
+        self.schedule = None
+        if self.system.doses:
+            self.times = self.events.run_on(self.times, self.groups, movable=not _names_times(self.system))
+            self.schedule = Schedule(self.events, self.system, self.times, self.groups)
+        else:
+            warn_of_unused_doses(table, roles.free)
+        if (
+            "CENS" in roles.events
+            and len({x.column for n, x in roles.channels.items() if n in roles.series}) > 1
+        ):
+            raise table.error("CENS does not say which series it censors. Write such cells as <0.1 instead.")
 
-    def _values(self, name: str) -> tuple[NDArray[np.intp], NDArray[np.float64], int]:
-        """The rows that have both a time and a value, the values, and the number of other rows."""
+    def _values(self, name: str) -> tuple[NDArray[np.intp], NDArray[np.float64], NDArray[np.int8], int]:
+        """The rows that have a time and a value, the values, their censoring, and the count of other rows."""
         channel, experiment = self.roles.channels[name], self.roles.experiment
-        column = channel.column if channel.rows is None else channel.column.take(channel.rows)
-        rows = np.arange(len(column.cells)) if channel.rows is None else channel.rows
-        values = read_numbers(self.table, column, self.options)
+        rows = np.arange(len(self.times)) if channel.rows is None else channel.rows
+        if name in self.roles.series:
+            rows = rows[self.events.sampled[rows]]
+        column = channel.column if len(rows) == len(self.times) else channel.column.take(rows)
+        if name in self.roles.series:
+            values, sides = read_measurements(self.table, column, self.options, name, self.events.sides[rows])
+        else:
+            values, sides = read_numbers(self.table, column, self.options), np.zeros(len(rows), np.int8)
         timed, valued = ~np.isnan(self.times[rows]), ~np.isnan(values)
         if (lost := valued & ~timed).any():
             self.table.warnings.append(
                 f"{lost.sum():,} of the values of {name} had no time and were left out, "
                 f"the first in row {column.rows[lost.argmax()]}."
             )
-        rows, values = rows[timed & valued], values[timed & valued]
+        rows, values, sides = (x[timed & valued] for x in (rows, values, sides))
         if experiment is not None and "" in self.labels:
             for row in rows[self.groups[rows] == self.labels.index("")]:
                 raise self.table.cell_error(experiment, row, "the row belongs to no experiment. Fill it in.")
@@ -76,7 +97,7 @@ class _Reader:
             self.table.warnings.append(
                 f"{name} has the value {low:g}. If it means missing, give --missing={low:g}."
             )
-        return rows, values, int((timed != valued).sum())
+        return rows, values, sides, int((timed != valued).sum())
 
     def _weights(self, name: str, rows: NDArray[np.intp]) -> NDArray[np.float64] | None:
         key = name if name in self.options.weights else ""
@@ -100,7 +121,7 @@ class _Reader:
             )
         return weights
 
-    def _split(self, rows: NDArray[np.intp], *keys: NDArray[np.float64]) -> list[NDArray[np.intp]]:
+    def _split(self, rows: NDArray[np.intp], *keys: NDArray[Any]) -> list[NDArray[np.intp]]:
         """For each experiment, positions in `rows` by time. Ties go by `keys`, not by the file's order."""
         times = self.times[rows]
         if len(self.labels) == 1 and (times[1:] > times[:-1]).all():
@@ -109,25 +130,33 @@ class _Reader:
         return np.split(order, np.searchsorted(self.groups[rows][order], range(1, len(self.labels))))
 
     def series(self, name: str) -> list[Series]:
-        rows, values, missing = self._values(name)
+        rows, values, sides, missing = self._values(name)
         self.n_missing += missing
         if not len(rows):
             self.table.warnings.append(f"Every value of {name} is missing, so it counted as unobserved.")
         weights = self._weights(name, rows)
-        if weights is None:
-            return [Series(self.times[rows[part]], values[part]) for part in self._split(rows, values)]
-        if not (kept := weights > 0).all():
+        if weights is not None and not (kept := weights > 0).all():
             self.n_missing += int((~kept).sum())
             self.table.warnings.append(
                 f"{(~kept).sum():,} of the values of {name} had weight 0 and were left out."
             )
-            rows, values, weights = rows[kept], values[kept], weights[kept]
+            rows, values, sides, weights = (x[kept] for x in (rows, values, sides, weights))
+        before = self.schedule.count_before(rows) if self.schedule else None
+        keys = [x for x in (before, values, weights, sides) if x is not None]
         return [
-            Series(self.times[rows[p]], values[p], weights[p]) for p in self._split(rows, values, weights)
+            Series(
+                self.times[rows[part]],
+                values[part],
+                None if weights is None else weights[part],
+                sides[part] if sides[part].any() else None,
+                None if before is None else before[part],
+                self.roles.time.rows[rows[part]],
+            )
+            for part in self._split(rows, *keys)
         ]
 
     def input(self, name: str) -> list[Series]:
-        rows, values, _ = self._values(name)
+        rows, values, _, _ = self._values(name)
         column, inputs = self.roles.channels[name].column, []
         for part in self._split(rows):
             times, levels = self.times[rows[part]], values[part]
@@ -171,7 +200,11 @@ class _Reader:
                 continue
             own = {name: x[index] for name, x in inputs.items()}
             earlier = firsts[index] < min(x.times[0] for x in observed.values())
-            experiments.append(Experiment(observed, own, label, float(firsts[index]) if earlier else None))
+            first, doses = (
+                float(firsts[index]) if earlier else None,
+                self.schedule and self.schedule.of(index),
+            )
+            experiments.append(Experiment(observed, own, label, first, doses))
             for name in inputs:
                 self._check_input(name, experiments[-1])
         if not experiments:
@@ -229,4 +262,5 @@ def read_data(source: Any, model: Model, **options: Any) -> Observations:
     system = model._system
     told = [settings.time, settings.experiment, *settings.columns.values(), *(settings.long or ())]
     wanted = ["t", "time", *system.orders, *system.outputs, *system.inputs, *filter(None, told)]
-    return _Reader(load_table(source, wanted, settings), model, settings).read()
+    wanted += ["DV", "AMT"] if system.doses else []
+    return _Reader(without_comments(load_table(source, wanted, settings)), model, settings).read()

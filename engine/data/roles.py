@@ -12,6 +12,7 @@ from data2ld.engine.base.errors import InputError, suggest
 from data2ld.engine.base.limits import MAX_COLUMNS
 from data2ld.engine.base.textfile import shorten
 from data2ld.engine.data.axis import kind_of_time
+from data2ld.engine.data.events import DOSE_COLUMNS, ROW_MARKS, EventRows, observed_compartments
 from data2ld.engine.data.names import candidates, fold, is_another, means, suggests_time, without_unit
 from data2ld.engine.data.numbers import holds_numbers
 from data2ld.engine.data.options import Options
@@ -86,6 +87,7 @@ class Roles:
         self.channels: dict[str, Channel] = {}
         self.experiment = self._told(options.experiment, "--experiment")
         told_time = self._told(options.time, "--time")
+        self.events: dict[str, Column] = {}  # by NONMEM's name
         self.weights = {
             name: self.find(str(given), "--weights")
             for name, given in options.weights.items()
@@ -93,9 +95,15 @@ class Roles:
         }
         self._claim(*self.weights.values())
         self.labels, values = (self._told(given, "--long") for given in options.long or (None, None))
-        self.labels = self.labels or self._find_labels()
+        self.codes: dict[str, str] = {}  # the label of a series in a long table, where it is not its name
+        if model._system.doses:
+            values = self._claim_events(values)
+        self.labels = self.labels or (None if self.channels else self._find_labels())
         if self.labels is None:
-            self._match_columns(self.wanted)
+            self._match_columns([name for name in self.wanted if name not in self.channels])
+        self.events |= self._named(ROW_MARKS, self.free)
+        if "CENS" in self.events:
+            self.events |= self._named(["LIMIT"], self.free)
         self.time, self.clock = self._with_clock(told_time or self._find_time())
         spare = self._match_rows(self.labels, values) if self.labels else self._match_the_only_column()
         self._check_parameters(spare)
@@ -132,6 +140,45 @@ class Roles:
             raise self.table.error(f"{flag}: column {column.title} already has another use. Choose another.")
         self._claim(column)
         return column
+
+    def _named(self, names: Iterable[str], among: list[Column]) -> dict[str, Column]:
+        """Claim the columns that have NONMEM's names."""
+        found = {
+            name: among[k] for name, k in _match(self.table, names, [x.name for x in among], "column").items()
+        }
+        self._claim(*found.values())
+        return found
+
+    def _claim_events(self, values: Column | None) -> Column | None:
+        """Give NONMEM's columns their roles. Returns the column of values, if the table is a long one."""
+        told = [self.options.columns.get(name, name) for name in self.wanted]
+        self.events = self._named([*DOSE_COLUMNS, *ROW_MARKS, "CMT", "DVID"], self.free)
+        if "AMT" not in self.events:
+            raise self.table.error(
+                "the model has [doses], but no column is named AMT. Add the doses as rows."
+            )
+        inputs = self.model._system.inputs
+        self.free += [x for x in self.events.values() if any(means(x.name, name) for name in inputs)]
+        self.events |= self._named(["ID"], self.free)
+        self.experiment = self.experiment or self.events.get("ID")
+        if self.labels or any(means(name, "DV") for name in told):
+            return values
+        if not (measured := self._named(["DV"], self.free).get("DV")):
+            return None
+        possible = list(self.model._system.outputs) or self.series
+        if len(possible) == 1 and not self.options.columns.keys() & self.series:
+            self.channels[possible[0]] = Channel(measured)
+            EventRows(self.table, self.events, self.options, dosing=True).check_one_series(possible[0])
+            return None
+        self.labels = self.events.get("DVID") or self.events.get("CMT")
+        if self.labels is None:
+            raise self.table.error(
+                f"DV could be any of {listing(possible)}. Say which with --column {possible[-1]}=DV, "
+                "or name the series of each row in a column CMT."
+            )
+        if "DVID" not in self.events:
+            self.codes = observed_compartments(self.model._system)
+        return measured
 
     def _match_columns(self, names: list[str]) -> None:
         for name in names:
@@ -277,8 +324,13 @@ class Roles:
     def _match_rows(self, column: Column, values: Column | None) -> list[str]:
         """Returns the labels that name nothing in the model."""
         texts = np.array(column.texts(), object)
-        labels = sorted(set(texts) - {""})
-        sought = {name: self.options.columns.get(name, name) for name in self.wanted}
+        in_use = np.ones(len(texts), bool)
+        if self.model._system.doses:
+            in_use = EventRows(self.table, self.events, self.options, dosing=True).sampled
+        labels = sorted(set(texts[in_use]) - {""})
+        codes = {name: code for name, code in self.codes.items() if code not in self.options.columns.values()}
+        sought = {name: name if name in labels else codes.get(name, name) for name in self.wanted}
+        sought |= self.options.columns
         found = _match(self.table, sought.values(), labels, "name")
         if len(self.series) == len(labels) == 1 and not found:
             found = {sought[self.series[0]]: 0}
@@ -302,7 +354,7 @@ class Roles:
                 raise self.table.error(
                     f"--column: no row is named {shorten(label)!r}. {suggest(label, labels)}"
                 )
-        for index in np.flatnonzero(texts == ""):
+        for index in np.flatnonzero((texts == "") & in_use):
             if as_text(values.cells[index]):
                 raise self.table.cell_error(column, index, "the value in this row has no name. Fill it in.")
         return [label for index, label in enumerate(labels) if index not in found.values()]
@@ -330,6 +382,11 @@ class Roles:
         headings = spare_labels + [column.name or str(column.position) for column in unused]
         there = f" (there are {listing(headings)})" if headings else ""
         if not self.channels.keys() & self.series:
+            if self.labels and self.labels in self.events.values() and spare_labels:
+                raise self.table.error(
+                    f"column {self.labels.title} does not say which series DV is{there}. "
+                    f"Say it with --column {self.series[-1]}={shorten(spare_labels[0])}."
+                )
             cause = (
                 f"no column is named {listing(self.series)}{there}"
                 if self.has_header

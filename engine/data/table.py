@@ -1,7 +1,7 @@
 """Named columns of cells as they stood in the source, with what a message needs to point at one."""
 
 import datetime
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
 
@@ -50,7 +50,7 @@ class Column:
         return self.name if self.name.isidentifier() else str(self.position)
 
     def take(self, which: NDArray[Any]) -> "Column":
-        return Column(self.name, self.position, self.cells[which], self.rows[which])
+        return Column(self.name, self.position, self.cells[which], self.rows[which], self.is_row_names)
 
     def texts(self) -> list[str]:
         if self.cells.dtype.kind in "Mm":
@@ -69,6 +69,10 @@ class Table:
     columns: list[Column]
     delimiter: str | None = None  # of a text file
     warnings: list[str] = field(default_factory=list)
+
+    def take(self, which: NDArray[Any]) -> "Table":
+        """Some of the rows."""
+        return replace(self, columns=[x.take(which) for x in self.columns], warnings=list(self.warnings))
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.name}: {problem}")

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 from data2ld.engine.base.errors import InputError, suggest
@@ -11,6 +12,7 @@ from data2ld.engine.base.limits import MAX_BASIS, MAX_MODEL_LENGTH, MAX_PARAMETE
 from data2ld.engine.base.schema import validate
 from data2ld.engine.base.textfile import shorten
 from data2ld.engine.language import expression as ex
+from data2ld.engine.language.dosing import read_dosing
 from data2ld.engine.language.explicit import Budget, Derivative, as_linear, eliminate, solve, spell
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.parser import RESERVED, Form, Scope, parse
@@ -67,6 +69,17 @@ def _output(source: Source, scope: Scope, solved: Mapping[Derivative, Form], bud
     return as_linear(eliminate(form, solved, source, budget))._replace(impulses=())
 
 
+def _constant(given: float | str, place: str, scope: Scope, what: str = "it") -> Expr:
+    if not isinstance(given, str):
+        return ex.number(given)
+    source = scan(given, place)
+    form = parse(source, scope)
+    value = form.get(None, ex.ZERO)
+    if form.keys() - {None} or any(x.op in ("time", "step", "function") for x in ex.leaves(value)):
+        raise source.error(f"{what} cannot depend on states or time. Use parameters and inputs.")
+    return value
+
+
 def _initial(tables: ModelTables, scope: Scope, orders: Mapping[str, int]) -> dict[Derivative, Expr]:
     valid = {spell((state, k)): (state, k) for state, order in orders.items() for k in range(order)}
     values = {}
@@ -80,15 +93,8 @@ def _initial(tables: ModelTables, scope: Scope, orders: Mapping[str, int]) -> di
                     "Keep only the lower derivatives."
                 )
             raise InputError(f"initial: {shorten(key)!r} is not a state. {suggest(key, ['t', *valid])}")
-        if not isinstance(given, str):
-            values[valid[key]] = ex.number(given)
-            continue
-        source = scan(given, f"initial.{key}")
-        form = parse(source, scope)
-        value = values[valid[key]] = form.get(None, ex.ZERO)
-        if form.keys() - {None} or any(x.op in ("time", "step", "function") for x in ex.leaves(value)):
-            raise source.error("an initial value cannot depend on states or time. Use parameters and inputs.")
-    return values
+        values[valid[key]] = _constant(given, f"initial.{key}", scope, "an initial value")
+    return dict.fromkeys(valid.values(), ex.ZERO) | values if tables.doses else values
 
 
 def _initial_time(tables: ModelTables, scope: Scope) -> float | None:
@@ -219,6 +225,7 @@ def assemble(tables: ModelTables) -> System:
         for name, text in tables.outputs.items()
     }
     initial, initial_time = _initial(tables, scope, orders), _initial_time(tables, scope)
+    doses = read_dosing(tables.doses, orders, partial(_constant, scope=scope)) if tables.doses else None
     _check_names(tables, scope)
     return System(
         orders=orders,
@@ -231,4 +238,5 @@ def assemble(tables: ModelTables) -> System:
         initial=initial,
         bases=_bases(tables.basis, orders),
         noise=tables.noise,
+        doses=doses,
     )

@@ -54,6 +54,15 @@ class BasisChoice:
 
 
 @dataclass(frozen=True)
+class Dosing:
+    """A dose raises its state by its amount × `scale`, `lag` after its time."""
+
+    into: Mapping[str, str]  # the state of each label of the CMT column; the one label "" stands for any
+    scale: Mapping[str, Expr]  # of every state in `into`, as is `lag`: in parameters and inputs
+    lag: Mapping[str, Expr]
+
+
+@dataclass(frozen=True)
 class System:
     orders: Mapping[str, int]  # of each state, in the order of their equations
     equations: Mapping[str, Linear]  # what each state's highest derivative equals
@@ -65,3 +74,4 @@ class System:
     initial: Mapping[tuple[str, int], Expr]  # by state and derivative; the rest are estimated
     bases: Mapping[str, BasisChoice]  # of every state
     noise: Literal["separate", "shared"]
+    doses: Dosing | None = None  # with it, `initial` is complete

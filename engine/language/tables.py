@@ -2,11 +2,11 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sized
+from collections.abc import Callable, Mapping, Sized
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BeforeValidator, Field, WrapValidator, field_validator, model_validator
+from pydantic import BeforeValidator, Field, WrapValidator, field_serializer, field_validator, model_validator
 
 from data2ld.engine.base.limits import (
     MAX_BASIS,
@@ -98,6 +98,34 @@ class InputTable(Schema):
     hold: Annotated[Literal["linear", "previous"], AnyCase] = "linear"
 
 
+def _one_or_by_state(given: Any, number: Callable[[Any], Any]) -> Any:
+    """Not a union of types, whose errors would name both."""
+    if isinstance(given, Mapping):
+        return {state: number(x) for state, x in _plain_keys(given).items()}
+    return number(given)
+
+
+_OneOrByState = Annotated[_NumberOrText, WrapValidator(_one_or_by_state)]
+
+
+class DoseTable(Schema):
+    into: dict[str, str]  # by CMT; a state alone is kept under ""
+    scale: _OneOrByState | None = None
+    lag: _OneOrByState | None = None
+
+    @field_validator("into", mode="before")
+    @classmethod
+    def _by_compartment(cls, given: Any) -> Any:
+        table = given if isinstance(given, Mapping) else {"": given}
+        if not table or not all(isinstance(state, str) for state in table.values()):
+            raise ValueError('give a state, as in "gut", or one for each CMT, as in { 1 = "gut", 2 = "x" }.')
+        return {plain(str(label)): plain(state) for label, state in table.items()}
+
+    @field_serializer("into")
+    def _as_given(self, into: dict[str, str]) -> str | dict[str, str]:
+        return into[""] if into.keys() == {""} else into
+
+
 class BasisTable(Schema):
     order: Annotated[Integer, Field(ge=2, le=MAX_SPLINE_ORDER)] | None = None
     breaks: OneOrMany[Number] | None = None
@@ -141,8 +169,9 @@ class ModelTables(Schema):
     initial: ByName[_NumberOrText] = Field(default_factory=dict)
     outputs: ByName[str] = Field(default_factory=dict)
     basis: ByName[Any] = Field(default_factory=dict)
+    doses: DoseTable | None = None
 
-    @field_validator("parameters", "inputs", "initial", "outputs", "basis", mode="before")
+    @field_validator("parameters", "inputs", "initial", "outputs", "basis", "doses", mode="before")
     @classmethod
     def _refuse_strays(cls, table: Any) -> Any:
         """In TOML, a key typed at the end of the file falls into the last table."""

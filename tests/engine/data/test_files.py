@@ -147,7 +147,7 @@ def test_skip_rows_keeps_the_files_row_numbers(read):
 
 
 @pytest.mark.parametrize(
-    "cell", ["<LOQ", "inf", "-Inf", "1e999", "#DIV/0!", "5 mg", "1_0", "-", "1.2.3", "(4)"]
+    "cell", ["high", "inf", "-Inf", "1e999", "#DIV/0!", "5 mg", "1_0", "-", "1.2.3", "(4)"]
 )
 @pytest.mark.parametrize("row", [0, 1, 3])
 def test_text_among_numbers_is_reported_with_its_place(cell, row, read):

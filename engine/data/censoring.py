@@ -1,0 +1,65 @@
+"""Measurements of which only a limit is known: <0.1, >50, BLQ."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.textfile import shorten
+from data2ld.engine.data.numbers import is_number, read_numbers
+from data2ld.engine.data.options import Options
+from data2ld.engine.data.table import Column, Table, as_text
+
+BELOW, ABOVE = -1, 1
+_LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")
+_UNQUANTIFIED = re.compile(r"b(?:lq|ql|l?loq|lod|dl|ld)|[<≤]=?\s*(?:l?lo[qd]|ll?q|[mr]?dl|ql)", re.IGNORECASE)
+
+
+def _wordy(column: Column) -> list[int]:
+    """The cells that may be more than a number."""
+    if column.cells.dtype.kind == "T":
+        return np.flatnonzero(np.strings.lstrip(column.cells, "0123456789.,+-eE ") != "").tolist()
+    if column.cells.dtype.kind == "O":
+        return [index for index, cell in enumerate(column.cells.tolist()) if isinstance(cell, str)]
+    return []
+
+
+def read_measurements(
+    table: Table, column: Column, options: Options, name: str, marked: NDArray[np.int8]
+) -> tuple[Array, NDArray[np.int8]]:
+    """The values or limits of the series `name`, and the side of each on which the truth lies.
+
+    `marked` are the sides that another column gives.
+    """
+    missing = {as_text(marker).lower() for marker in options.missing}
+    sides, bare, stated_missing = marked.copy(), {}, []
+    for index in _wordy(column):
+        text = as_text(column.cells[index])
+        if text.lower() in missing:
+            stated_missing.append(index)
+        elif _UNQUANTIFIED.fullmatch(text):
+            sides[index], bare[index] = BELOW, ""
+        elif (limit := _LIMIT.fullmatch(text)) and is_number(limit[2]):
+            sides[index], bare[index] = BELOW if limit[1] in "<≤" else ABOVE, limit[2]
+    cells = column.cells
+    if bare:
+        cells = cells.copy()
+        cells[list(bare)] = list(bare.values())
+    values = read_numbers(table, replace(column, cells=cells), options)
+    sides[stated_missing] = 0
+    lloq = options.lloq.get(name, options.lloq.get(""))
+    if lloq is not None:
+        values[np.isnan(values) & (sides == BELOW)] = lloq
+        if count := np.count_nonzero((values < lloq) & (sides == 0)):
+            table.warnings.append(
+                f"{count:,} of the values of {name} lie below the limit {lloq:g}, and were fitted as they "
+                "stand. If they were not measured, write BLQ in their place."
+            )
+    for index in np.flatnonzero(np.isnan(values) & (sides != 0)):
+        shown = shorten(as_text(column.cells[index]), 30)
+        fix = "Give it with --lloq VALUE" if sides[index] == BELOW else "Write it in the cell"
+        other = f", or leave such cells out with --missing {shown!r}" if shown else ""
+        raise table.cell_error(column, index, f"{shown!r} is censored, but at no known limit. {fix}{other}.")
+    return values, sides

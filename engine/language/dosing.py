@@ -1,0 +1,39 @@
+"""The [doses] table: where the doses of the data's event rows go, how much of each arrives, and when."""
+
+from collections.abc import Callable, Mapping
+
+from data2ld.engine.base.errors import InputError, suggest
+from data2ld.engine.base.textfile import shorten
+from data2ld.engine.language import expression as ex
+from data2ld.engine.language.expression import Expr
+from data2ld.engine.language.system import Dosing
+from data2ld.engine.language.tables import DoseTable
+
+ReadConstant = Callable[[float | str, str], Expr]  # from what is given, and its place in the file
+
+
+def _by_state(table: DoseTable, key: str, default: Expr, read: ReadConstant) -> dict[str, Expr]:
+    given, targets = getattr(table, key), dict.fromkeys(table.into.values(), default)
+    if given is None:
+        return targets
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(targets, read(given, f"doses.{key}"))
+    for state in given:
+        if state not in targets:
+            raise InputError(f"doses.{key}: no dose goes into {shorten(state)!r}. {suggest(state, targets)}")
+    return targets | {state: read(x, f"doses.{key}.{state}") for state, x in given.items()}
+
+
+def read_dosing(table: DoseTable, orders: Mapping[str, int], read: ReadConstant) -> Dosing:
+    for state in table.into.values():
+        if state not in orders:
+            raise InputError(f"doses.into: {shorten(state)!r} is not a state. {suggest(state, orders)}")
+        if orders[state] > 1:
+            raise InputError(
+                f"doses.into: the equation of {state} is of order {orders[state]}, but a dose goes into a "
+                "state of first order. Write it as equations of first order."
+            )
+    scale, lag = _by_state(table, "scale", ex.ONE, read), _by_state(table, "lag", ex.ZERO, read)
+    if any(x.op == "number" and x.args[0] < 0 for x in lag.values()):
+        raise InputError("doses.lag: a dose cannot arrive before it is given. Give a lag of 0 or more.")
+    return Dosing(table.into, scale, lag)
