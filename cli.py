@@ -148,6 +148,7 @@ _reading = _options(
     click.option("--encoding", metavar="NAME", help="The text encoding."),
     click.option("--skip-rows", type=int, metavar="N", help="The number of lines above the table."),
     click.option("--missing", metavar="TEXT", multiple=True, help="A further mark of a missing value."),
+    click.option("--lloq", metavar="[NAME=]VALUE", multiple=True, help="The limit of cells such as BLQ."),
     click.option("--date-order", metavar="dmy|mdy|ymd", help="The order of day, month and year."),
     click.option("--time-unit", metavar="UNIT", help="The unit of t for dates: seconds, minutes ... years."),
     click.option("--time-origin", metavar="DATE", help="The moment that is t = 0."),

@@ -57,7 +57,7 @@ def read_measurements(
                 f"{count:,} of the values of {name} lie below the limit {lloq:g}, and were fitted as they "
                 "stand. If they were not measured, write BLQ in their place."
             )
-    for index in np.flatnonzero(np.isnan(values) & (sides != 0)):
+    for index in np.flatnonzero(np.isnan(values) & (sides != 0)).tolist():
         shown = shorten(as_text(column.cells[index]), 30)
         fix = "Give it with --lloq VALUE" if sides[index] == BELOW else "Write it in the cell"
         other = f", or leave such cells out with --missing {shown!r}" if shown else ""

@@ -107,7 +107,8 @@ class Schedule:
         source, turn, when, place = (x[order] for x in (source, turn, when, place))
         era, era_of_row = np.cumsum(resets[source] & (turn == 0)), np.zeros(events.size, np.int64)
         era_of_row[source[turn == 0]] = era[turn == 0]
-        source, turn, when, self.places = (x[era == era_of_row[source]] for x in (source, turn, when, place))
+        live = era == era_of_row[source]
+        source, turn, when, self.places = source[live], turn[live], when[live], place[live]
         self.owners = groups[source]
         self.doses = Doses(
             when,

@@ -85,7 +85,7 @@ class _Reader:
                 f"{lost.sum():,} of the values of {name} had no time and were left out, "
                 f"the first in row {column.rows[lost.argmax()]}."
             )
-        rows, values, sides = (x[timed & valued] for x in (rows, values, sides))
+        rows, values, sides = rows[timed & valued], values[timed & valued], sides[timed & valued]
         if experiment is not None and "" in self.labels:
             for row in rows[self.groups[rows] == self.labels.index("")]:
                 raise self.table.cell_error(experiment, row, "the row belongs to no experiment. Fill it in.")
@@ -140,7 +140,7 @@ class _Reader:
             self.table.warnings.append(
                 f"{(~kept).sum():,} of the values of {name} had weight 0 and were left out."
             )
-            rows, values, sides, weights = (x[kept] for x in (rows, values, sides, weights))
+            rows, values, sides, weights = rows[kept], values[kept], sides[kept], weights[kept]
         before = self.schedule.count_before(rows) if self.schedule else None
         keys = [x for x in (before, values, weights, sides) if x is not None]
         return [
@@ -202,7 +202,7 @@ class _Reader:
             earlier = firsts[index] < min(x.times[0] for x in observed.values())
             first, doses = (
                 float(firsts[index]) if earlier else None,
-                self.schedule and self.schedule.of(index),
+                self.schedule.of(index) if self.schedule else None,
             )
             experiments.append(Experiment(observed, own, label, first, doses))
             for name in inputs:

@@ -404,6 +404,8 @@ class Roles:
         absent = {fold(name): name for name in self.series if name not in self.channels}
         numeric = [c for c in unused if holds_numbers(c) and fold(c.name) not in _GROUP_HEADINGS]
         spare = spare_labels + [column.name for column in numeric if column.name]
+        if self.model._system.doses:  # beside DV, other columns are covariates
+            spare = spare_labels if any(means(c.name, "DV") for c in self.table.columns) else spare
         if spare and (absent or spare_labels):
             warning = f"The data on {listing(spare)} were not used"
             for heading in spare[:100]:

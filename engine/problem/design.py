@@ -57,6 +57,10 @@ class Design:
     def __init__(self, model: Model, observations: Observations, system: System | None = None) -> None:
         self.model, self.data, self.system = model, observations, system or model._system
         self._kept: dict[Hashable, Any] = {}
+        if self.system.doses:
+            raise InputError("[doses] cannot be fitted yet. Write the doses with impulse().")
+        if any(x.censored is not None for run in observations.experiments for x in run.series.values()):
+            raise InputError("Censored values cannot be fitted yet. Leave them out with --missing.")
         self._list_parameters()
         self._lay_out()
         self.states = tuple(self.system.orders)
