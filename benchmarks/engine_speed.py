@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 import paper
+from families import march
 from paper import Line, against, seconds, watch
-from starts import march
 
 from data2ld.engine import Model, fit
 from data2ld.engine.methods import make_method
