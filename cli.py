@@ -173,6 +173,12 @@ def commands() -> None:
     "--set", "settings", metavar="KEY=VALUE", multiple=True, callback=_pairs, help="A method's setting."
 )
 @click.option("--input", "inputs", metavar="NAME", multiple=True, help="A name that is a measured input.")
+@click.option(
+    "--noise",
+    metavar="KIND",
+    multiple=True,
+    help="proportional, combined, log, t, correlated, process or auto.",
+)
 @click.option("--level", default=0.95, show_default=True, help="The level of the intervals.")
 @click.option("--seed", default=0, show_default=True, help="The seed of a stochastic method.")
 @_json
@@ -184,6 +190,7 @@ def fit(
     method: str,
     settings: dict[str, str],
     inputs: tuple[str, ...],
+    noise: tuple[str, ...],
     as_json: bool,
     plot: Path | None,
     **options: Any,
@@ -203,7 +210,7 @@ def fit(
         sys.path.append(os.getcwd())
     given = {name: value for name, value in options.items() if value not in (None, (), {})}
     with redirect_stdout(sys.stderr):  # a user's method may print
-        parsed = engine.Model.from_argument(model, inputs=inputs)
+        parsed = engine.Model.from_argument(model, inputs=inputs).with_noise(*noise)
         chosen = make_method(method, {key: read_setting(text) for key, text in settings.items()})
         result = engine.fit(parsed, data, chosen, **given)
     _print(result, as_json)

@@ -15,6 +15,7 @@ from data2ld.engine.language import expression as ex
 from data2ld.engine.language.dosing import read_dosing
 from data2ld.engine.language.explicit import Budget, Derivative, as_linear, eliminate, solve, spell
 from data2ld.engine.language.expression import Expr
+from data2ld.engine.language.noise import choose_noise
 from data2ld.engine.language.parser import RESERVED, Form, Scope, parse
 from data2ld.engine.language.system import BasisChoice, Linear, Parameter, System
 from data2ld.engine.language.tables import BasisTable, ModelTables
@@ -237,6 +238,6 @@ def assemble(tables: ModelTables) -> System:
         initial_time=initial_time,
         initial=initial,
         bases=_bases(tables.basis, orders),
-        noise=tables.noise,
+        noise=choose_noise(tables.noise, orders, outputs),
         doses=doses,
     )

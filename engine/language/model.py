@@ -8,6 +8,7 @@ from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.schema import validate
 from data2ld.engine.base.textfile import load_toml, shorten
 from data2ld.engine.language.assemble import assemble, likely_slips, read_basis
+from data2ld.engine.language.noise import tidy, with_words
 from data2ld.engine.language.system import System
 from data2ld.engine.language.tables import ModelTables
 from data2ld.engine.language.tokens import plain
@@ -45,7 +46,7 @@ class Model:
             basis = default.model_dump(mode="json", exclude_none=True)
             basis |= {state: table.model_dump(mode="json", exclude_none=True) for state, table in own.items()}
             tables = tables.model_copy(update={"basis": basis})
-        object.__setattr__(self, "_tables", tables)
+        object.__setattr__(self, "_tables", tables.model_copy(update={"noise": tidy(tables.noise)}))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, inputs: Iterable[str] = ()) -> Self:
@@ -66,6 +67,10 @@ class Model:
     def with_inputs(self, names: Iterable[str]) -> Self:
         """This model with `names` as measured inputs too, interpolated linearly."""
         return type(self)(**_add_inputs(self.to_dict(), names))
+
+    def with_noise(self, *kinds: str) -> Self:
+        """This model with these kinds of noise too, such as "log" or "correlated", for every series."""
+        return type(self)(**self.to_dict() | {"noise": with_words(self._tables.noise, kinds)})
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of the model's file, ready for JSON or for `Model(**keys)`."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from data2ld.engine.language.expression import Expr
+from data2ld.engine.language.noise import NoiseChoice
 
 
 class Term(NamedTuple):
@@ -73,5 +74,5 @@ class System:
     initial_time: float | None
     initial: Mapping[tuple[str, int], Expr]  # by state and derivative; the rest are estimated
     bases: Mapping[str, BasisChoice]  # of every state
-    noise: Literal["separate", "shared"]
+    noise: NoiseChoice
     doses: Dosing | None = None  # with it, `initial` is complete

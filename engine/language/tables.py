@@ -17,6 +17,7 @@ from data2ld.engine.base.limits import (
 )
 from data2ld.engine.base.schema import Bound, Integer, Number, OneOrMany, Schema, as_list
 from data2ld.engine.base.textfile import shorten
+from data2ld.engine.language.noise import WORDS
 from data2ld.engine.language.system import BasisChoice, Parameter
 from data2ld.engine.language.tokens import plain, split_equations
 
@@ -160,10 +161,10 @@ class BasisTable(Schema):
 
 
 class ModelTables(Schema):
-    """A model file, but for [basis], whose keys depend on the states."""
+    """A model file, but for [basis] and [noise], whose keys depend on the states."""
 
     equations: OneOrMany[str]
-    noise: Annotated[Literal["separate", "shared"], AnyCase] = "separate"
+    noise: Any = "separate"
     parameters: ByName[ParameterTable] = Field(default_factory=dict)
     inputs: ByName[InputTable] = Field(default_factory=dict)
     initial: ByName[_NumberOrText] = Field(default_factory=dict)
@@ -178,7 +179,7 @@ class ModelTables(Schema):
         if isinstance(table, Mapping):
             if isinstance(table.get("equations"), list | str):
                 raise ValueError("equations stands within this table. Move it above the first [table].")
-            if isinstance(noise := table.get("noise"), str) and noise in ("shared", "separate"):
+            if isinstance(noise := table.get("noise"), str) and noise in WORDS:
                 raise ValueError("noise stands within this table. Move it above the first [table].")
         return table
 

@@ -99,6 +99,9 @@ def method_name(method: Any) -> str:
 
 def run_method(method: Any, sample: Sample, seeds: Seeds) -> Fits:
     """A fit that overflows gets a status, so NumPy need not warn."""
+    noise = sample.design.system.noise
+    if words := noise.words(sample.design.series) + ["auto"] * noise.auto:
+        raise InputError(f"{method_name(method)} cannot fit {words[0]} noise. Leave it out.")
     with np.errstate(all="ignore"):
         if not isinstance(method, Method):
             return fit_custom(method, sample, seeds)

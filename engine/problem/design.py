@@ -122,7 +122,7 @@ class Design:
         )
         seen = {block.name for block in self.blocks}
         self.series = [name for name in (*self.system.orders, *self.system.outputs) if name in seen]
-        shared = self.system.noise == "shared"
+        shared = self.system.noise.shared
         self.group_of = {name: 0 if shared else k for k, name in enumerate(self.series)}
         self.group = np.repeat([self.group_of[b.name] for b in self.blocks], [len(s.times) for s in every])
         self.counts = np.bincount(self.group).astype(np.float64)

@@ -55,7 +55,7 @@ def test_every_table_reaches_the_system():
         Parameter("r"),
         Parameter("dose"),
     )
-    assert (system.fixed, system.inputs, system.noise) == ({"V": 30}, {"pump": "previous"}, "shared")
+    assert (system.fixed, system.inputs, system.noise.shared) == ({"V": 30}, {"pump": "previous"}, True)
     assert system.initial_time == 0
     assert system.initial == {("conc", 1): number(-2), ("gut", 0): parameter("dose")}
     assert system.outputs["total"].terms == (("conc", 0, number(30)), ("gut", 0, number(1)))

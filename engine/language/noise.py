@@ -1,0 +1,176 @@
+"""The [noise] table of a model, and the short words that stand for its keys."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import Field, StrictBool, field_validator
+
+from data2ld.engine.base.errors import InputError, suggest
+from data2ld.engine.base.schema import Number, Schema, as_list, validate
+from data2ld.engine.base.textfile import shorten
+from data2ld.engine.language.tokens import plain
+
+ScaleName = Literal["absolute", "proportional", "combined", "log"]
+DEFAULT_DF = 4.0
+WORDS: dict[str, dict[str, Any]] = {
+    "absolute": {"scale": "absolute"},
+    "proportional": {"scale": "proportional"},
+    "combined": {"scale": "combined"},
+    "log": {"scale": "log"},
+    "gaussian": {"distribution": "gaussian"},
+    "t": {"distribution": "t"},
+    "correlated": {"correlated": True},
+    "process": {"process": True},
+    "auto": {"auto": True},
+    "shared": {"shared": True},
+    "separate": {"shared": False},
+}
+
+
+class Kind(NamedTuple):
+    """Of one series' error. `df` is that of Student's t, or None for a Gaussian."""
+
+    scale: ScaleName = "absolute"
+    df: float | None = None
+    correlated: bool = False
+
+    def words(self) -> list[str]:
+        named = (self.scale, self.scale != "absolute"), ("t", self.df), ("correlated", self.correlated)
+        return [word for word, used in named if used]
+
+
+@dataclass(frozen=True)
+class NoiseChoice:
+    """`process` lists the states that white noise drives. With `auto`, the data choose the kind."""
+
+    shared: bool = False
+    default: Kind = field(default_factory=Kind)
+    own: Mapping[str, Kind] = field(default_factory=dict)
+    process: tuple[str, ...] = ()
+    auto: bool = False
+
+    def of(self, series: str) -> Kind:
+        return self.own.get(series, self.default)
+
+    def words(self, series: Iterable[str]) -> list[str]:
+        """What sets the noise of these series apart from that of least squares."""
+        words = [word for name in series for word in self.of(name).words()]
+        return list(dict.fromkeys(words + ["process"] * bool(self.process)))
+
+
+class _SeriesTable(Schema):
+    scale: ScaleName | None = None
+    distribution: Literal["gaussian", "t"] | None = None
+    df: Annotated[Number, Field(gt=2)] | None = None
+    correlated: StrictBool | None = None
+
+    @field_validator("scale", "distribution", mode="before")
+    @classmethod
+    def _allow_other_spellings(cls, given: Any) -> Any:
+        names = {"normal": "gaussian", "student": "t", "student-t": "t", "student_t": "t"}
+        return names.get(word := plain(given).lower(), word) if isinstance(given, str) else given
+
+    def over(self, default: Kind, place: str) -> Kind:
+        """This kind, with what it leaves open taken from `default`."""
+        heavy = self.distribution == "t" if self.distribution else default.df is not None
+        if self.df and not heavy:
+            raise InputError(f'{place}: df belongs to Student\'s t. Add distribution = "t", or remove df.')
+        df = (self.df or default.df or DEFAULT_DF) if heavy else None
+        correlated = default.correlated if self.correlated is None else self.correlated
+        return Kind(self.scale or default.scale, df, correlated)
+
+
+class _Table(_SeriesTable):
+    shared: StrictBool | None = None
+    auto: StrictBool | None = None
+    process: bool | tuple[str, ...] | None = None  # true stands for every state
+
+    @field_validator("process", mode="plain")
+    @classmethod
+    def _list_states(cls, given: Any) -> Any:
+        if isinstance(given, bool):
+            return given
+        if not all(isinstance(name, str) for name in as_list(given)):
+            raise ValueError('list the states that the noise drives, as in ["x"]. Its size is estimated.')
+        return tuple(dict.fromkeys(map(plain, as_list(given))))
+
+
+def _from_words(given: Any) -> dict[str, Any]:
+    keys: dict[str, Any] = {}
+    setters: dict[str, str] = {}
+    for item in as_list(given):
+        word = plain(item).lower() if isinstance(item, str) else type(item).__name__
+        if word not in WORDS:
+            raise InputError(f"noise: {shorten(word)!r} is no kind of noise. {suggest(word, WORDS)}")
+        for key, value in WORDS[word].items():
+            if keys.setdefault(key, value) != value:
+                raise InputError(f"noise: {setters[key]} and {word} exclude each other. Keep one.")
+            setters[key] = word
+    return keys
+
+
+def _read(given: Any) -> tuple[_Table, dict[str, _SeriesTable]]:
+    """The keys for all series, and the tables of single ones."""
+    keys = given if isinstance(given, Mapping) else _from_words(given)
+    tables = {name: x for name, x in keys.items() if isinstance(x, Mapping) and name != "process"}
+    own = {plain(str(name)): validate(_SeriesTable, x, f"noise.{name}") for name, x in tables.items()}
+    return validate(_Table, {key: x for key, x in keys.items() if key not in tables}, "noise"), own
+
+
+def _as_keys(given: Any) -> dict[str, Any]:
+    table, own = _read(given)
+    keys = table.model_dump(mode="json", exclude_none=True, warnings=False)
+    return keys | {name: x.model_dump(mode="json", exclude_none=True) for name, x in own.items()}
+
+
+def tidy(given: Any) -> str | dict[str, Any]:
+    """The one spelling of a model's `noise`, which is a table, a word or a list of words."""
+    keys = _as_keys(given)
+    if keys.keys() <= {"shared"}:
+        return "shared" if keys.get("shared") is True else "separate"
+    return keys
+
+
+def with_words(given: Any, words: Iterable[str]) -> dict[str, Any]:
+    """`words` outrank the table, for every series. The states and the df that it names stay."""
+    keys, added = _as_keys(given), _from_words(list(words))
+    replaced = {*added, *["df"] * (added.get("distribution") == "gaussian")}
+    if "process" in added and keys.get("process"):
+        added["process"] = keys["process"]
+
+    def rest(table: Mapping[str, Any]) -> dict[str, Any]:
+        return {key: x for key, x in table.items() if key not in replaced}
+
+    return {key: rest(x) if isinstance(x, Mapping) else x for key, x in rest(keys).items()} | added
+
+
+def _check_combination(kind: Kind, process: bool, place: str) -> None:
+    if kind.df and (kind.correlated or process):
+        other = "correlated" if kind.correlated else "process"
+        raise InputError(f"{place}: Student's t cannot be combined with {other} noise. Keep one.")
+    if process and kind.scale != "absolute":
+        raise InputError(
+            f"{place}: the {kind.scale} scale cannot be combined with process noise. "
+            "Keep one, or use correlated noise, which takes any scale."
+        )
+
+
+def choose_noise(given: Any, states: Iterable[str], outputs: Iterable[str]) -> NoiseChoice:
+    """Check the table against the model's names."""
+    table, tables = _read(given)
+    states, default = tuple(states), table.over(Kind(), "noise")
+    process = states if table.process is True else table.process or ()
+    for name in process:
+        if name not in states:
+            raise InputError(f"noise.process: {shorten(name)!r} is not a state. {suggest(name, states)}")
+    _check_combination(default, bool(process), "noise")
+    own, series = {}, (*states, *outputs)
+    for name, keys in tables.items():
+        if name not in series:
+            raise InputError(f"noise: {shorten(name)!r} is not a state or an output. {suggest(name, series)}")
+        own[name] = keys.over(default, f"noise.{name}")
+        _check_combination(own[name], bool(process), f"noise.{name}")
+        if table.shared and own[name] != default:
+            raise InputError(f"noise.{name}: with shared = true, all series have one kind. Remove either.")
+    return NoiseChoice(bool(table.shared), default, own, process, bool(table.auto))
