@@ -4,6 +4,8 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Protocol
 
+from data2ld.storage._errors import StoreError
+
 Location = str | os.PathLike[str]
 
 # Files of our own lie inside an array's folder, because Zarr warns of strangers in a group's.
@@ -11,6 +13,7 @@ LOCK = "status/writer.lock"
 PROGRESS = "status/writer.progress"
 CANCEL = "status/writer.cancel"
 SPARE_ATTRIBUTES = "status/attributes.json"
+SPARE_DATASETS = "status/datasets."  # and the digest of their list
 PARTIAL = ".partial"
 
 
@@ -19,6 +22,7 @@ class Files(Protocol):
 
     name: str  # as the user gave it
     address: str  # absolute
+    readers: int  # how many threads it pays to read with
 
     def get(self, key: str) -> bytes | None: ...
 
@@ -36,3 +40,15 @@ class Files(Protocol):
     def unlock(self) -> None: ...
 
     def is_locked(self) -> bool: ...
+
+
+def refuse_twins(files: Files, folders: Iterable[str]) -> None:
+    """Refuse folders whose names differ only by case, on a disk that would make one folder of them."""
+    seen: dict[str, str] = {}
+    for name in folders:
+        twin = seen.setdefault(name.casefold(), name)
+        if twin != name and any(files.get(key.upper()) is not None for key in (LOCK, SPARE_ATTRIBUTES)):
+            raise StoreError(
+                f"{files.name} is on a disk that ignores letter case, where {twin} and {name} would share a "
+                "folder. Rename the swept parameter, or keep the store on a case-sensitive disk."
+            )

@@ -29,6 +29,7 @@ class Array:
     dtype: str
     attributes: Mapping[str, Any] = field(default_factory=dict)
     key_encoding: str = "default"  # chunks are named "c.0.1", or with "v2", "0.1"
+    zero: int = 0  # what is blank in an array of integers
 
     @classmethod
     def holding(
@@ -49,7 +50,7 @@ class Array:
         """What stands where nothing was written."""
         if self.dtype == "string":
             return ""
-        return np.nan if self.dtype.startswith("float") else np.zeros((), self.dtype).item()
+        return np.nan if self.dtype.startswith("float") else np.array(self.zero, self.dtype).item()
 
     def metadata(self) -> dict[str, Any]:
         encoder: dict[str, Any] = {"name": "bytes", "configuration": {"endian": "little"}}
@@ -74,9 +75,8 @@ class Array:
         name = ".".join(["c", *parts] if self.key_encoding == "default" else parts)
         return f"{self.path}/{name}"
 
-    def blank(self) -> np.ndarray:
-        """A chunk that holds nothing."""
-        return np.full(self.chunks, self.fill, dtype=object if self.dtype == "string" else self.dtype)
+    def blank(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.full(shape, self.fill, dtype=object if self.dtype == "string" else self.dtype)
 
     def encode(self, chunk: np.ndarray) -> bytes:
         if self.dtype == "string":
@@ -103,7 +103,7 @@ class Array:
         """The key and bytes of each chunk of the whole array."""
         for position in self.positions():
             window: Any = [slice(i * n, (i + 1) * n) for i, n in zip(position, self.chunks, strict=True)]
-            part, chunk = content[*window, ...], self.blank()
+            part, chunk = content[*window, ...], self.blank(self.chunks)
             corner: Any = map(slice, part.shape)
             chunk[*corner, ...] = part
             yield self.key(position), self.encode(chunk)

@@ -18,6 +18,8 @@ _FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 class LocalFiles:
     """Files replaced by renaming, under an flock that the kernel frees when its owner dies."""
 
+    readers = 1
+
     def __init__(self, name: str) -> None:
         self.name = name
         self._root = Path(os.path.expanduser(name)).resolve()

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from data2ld.storage._errors import StoreError, StoreFaultError
 from data2ld.storage._files import Location
-from data2ld.storage._store import Store
+from data2ld.storage._store import FORMAT_VERSION, SINCE_FORMAT_2, Store
+from data2ld.storage._summary import with_estimator, without_estimator
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,9 +17,16 @@ def open_fits(store: Location) -> "xr.Dataset":
     opened = Store(store)
     opened.require_metadata()
     try:
-        return _open(opened, chunks={})
+        fits = _open(opened, chunks={})
     except (RuntimeError, ValueError) as error:
         raise opened.damage("a coordinate") from error
+    for array in map(opened.layout.fit_arrays.__getitem__, SINCE_FORMAT_2):
+        if array.path not in fits:
+            import dask.array
+
+            blank = dask.array.full(array.shape, array.fill, dtype=array.dtype, chunks=array.chunks)
+            fits[array.path] = array.dims, blank, dict(array.attributes)
+    return with_estimator(fits)
 
 
 def open_summary(store: Location) -> "xr.Dataset":
@@ -29,11 +37,12 @@ def open_summary(store: Location) -> "xr.Dataset":
     if summary is None:
         name = opened.files.name
         kind = StoreFaultError if "summary" in opened.nodes else StoreError
+        command = "summary" if opened.version == FORMAT_VERSION else "resume"
         raise kind(
             f"{name} holds no intact summary of its present fits. "
-            f"Call data2ld.orchestrator.summarise, or run: data2ld summary {shlex.quote(name)}"
+            f"Call data2ld.orchestrator.summarise, or run: data2ld {command} {shlex.quote(name)}"
         )
-    return summary
+    return with_estimator(summary)
 
 
 def saved_summary(store: Store) -> "xr.Dataset | None":
@@ -47,7 +56,7 @@ def saved_summary(store: Store) -> "xr.Dataset | None":
     # Zarr reads a chunk that is lost, or that a writer dropped just now, as if it were blank.
     folders = [f"summary/{name}" for name, variable in summary.variables.items() if variable.size]
     whole = all(any(name.startswith("c") for name in store.files.names(folder)) for folder in folders)
-    return summary if whole else None
+    return without_estimator(summary) if whole else None
 
 
 def _open(store: Store, **options: Any) -> "xr.Dataset":

@@ -35,6 +35,8 @@ class _ConflictError(StoreFaultError):
 class S3Files:
     """Objects under one prefix. Credentials and the endpoint come from the usual AWS settings."""
 
+    readers = 16
+
     def __init__(self, name: str) -> None:
         self.name = self.address = name.rstrip("/")
         self._bucket, _, prefix = self.name.removeprefix("s3://").partition("/")

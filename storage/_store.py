@@ -4,29 +4,43 @@ import hashlib
 import json
 import os
 import shlex
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from data2ld.storage._datasets import with_datasets
 from data2ld.storage._errors import StoreError, StoreFaultError
-from data2ld.storage._files import SPARE_ATTRIBUTES, Files, Location
-from data2ld.storage._format import ROOT
-from data2ld.storage._layout import MESSAGE, OK, PENDING, STATUS_NAMES, Block, Label, Layout
+from data2ld.storage._files import SPARE_ATTRIBUTES, SPARE_DATASETS, Files, Location, refuse_twins
+from data2ld.storage._format import ROOT, Array
+from data2ld.storage._layout import MESSAGE, Block, Label, Layout, Records
 from data2ld.storage._locate import files_at
+from data2ld.storage._seals import implausible, seal, seal_array, seal_key
+from data2ld.storage._status import PENDING, STATUS_NAMES, has_run, is_failure
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+SINCE_FORMAT_2 = ("loglik", "aic", "bic", "flags")
 
-Records = dict[str, np.ndarray]  # array name -> one row for each fit
+_Item, _Answer = TypeVar("_Item"), TypeVar("_Answer")
 
 
 class Failure(NamedTuple):
     """A fit that ran and is not ok."""
 
-    labels: dict[str, Label]  # method, sigma, N and any swept parameter
+    labels: dict[str, Label]  # on each axis, and for real data the dataset
     replicate: int
     status: str
     message: str
+
+
+class Inspection(NamedTuple):
+    """What is sound in a block. A fit whose values are not is shown as pending."""
+
+    records: Records
+    present: set[str]  # the arrays that have a chunk
+    damaged: str | None  # the first file at fault
 
 
 class NotAStoreError(StoreError):
@@ -57,9 +71,10 @@ class Store:
             raise NotAStoreError(
                 f"{problem}. Check the name, or make one with: data2ld submit CAMPAIGN --store STORE"
             )
-        if (version := self.attributes["format_version"]) != FORMAT_VERSION:
+        self.version: int = self.attributes["format_version"]
+        if self.version not in range(1, FORMAT_VERSION + 1):
             raise StoreError(
-                f"{name} has format version {version!r}, and this data2ld reads {FORMAT_VERSION}. "
+                f"{name} has format version {self.version!r}, and this data2ld reads up to {FORMAT_VERSION}. "
                 "Upgrade data2ld."
             )
         try:
@@ -70,27 +85,77 @@ class Store:
         stored = self.nodes.get("status") or _parse(self.files.get(f"status/{ROOT}"))
         if stored and stored.get("chunk_key_encoding", {}).get("configuration") != {"separator": "."}:
             raise StoreError(f"{name} was rewritten by another program. Give the original store.")
+        refuse_twins(self.files, top_folders(self.layout))
+        if catalogue := self.attributes["layout"].get("catalogue"):
+            if (listed := with_datasets(self.layout, catalogue, self.files)) is None:
+                raise StoreFaultError(
+                    f"{name} has lost both copies of its list of data sets. Submit to a new store."
+                )
+            self.layout = listed
+
+    def each(self, work: Callable[[_Item], _Answer], items: Iterable[_Item]) -> Iterator[_Answer]:
+        """Like `map`, with as many items under way at once as suits the place of the files."""
+        if self.files.readers == 1:
+            yield from map(work, items)
+            return
+        with ThreadPoolExecutor(self.files.readers) as pool:
+            window: deque[Future[_Answer]] = deque()
+            for item in items:
+                window.append(pool.submit(work, item))
+                if len(window) == self.files.readers:
+                    yield window.popleft().result()
+            yield from (future.result() for future in window)
 
     def status(self, block: Block) -> np.ndarray:
-        status = self._chunk("status", block)
+        try:
+            status = self._rows(self.layout.fit_arrays["status"], block)
+        except ValueError as error:
+            raise self.damage(self.layout.key("status", block)) from error
         return np.zeros(len(self.layout.span(block)), np.uint8) if status is None else status
 
     def read(self, block: Block, names: Iterable[str] | None = None) -> Records:
-        """The fits of a block, blank where they are pending, in arrays that the caller may change."""
-        status = self.status(block)  # first: a writer saves it last
-        records = {"status": status.copy()}
-        for name in self.layout.fit_arrays if names is None else names:
-            if name == "status":
-                continue
-            array, held = self.layout.fit_arrays[name], status > OK if name == MESSAGE else status != PENDING
-            if not held.any():
-                records[name] = self._rows(array.blank(), block)
-            elif (values := self._chunk(name, block)) is None:
-                raise self.damage(self.layout.key(name, block))
-            else:
-                records[name] = values.copy()
-                records[name][~held] = array.fill
-        return records
+        """`status` and the named arrays of a block, blank where nothing has run."""
+        names = None if names is None else list(names)
+        found = self.inspect(block, names)
+        if found.damaged:  # unless a writer was just then making these fits pending
+            found = self.inspect(block, names)
+        if found.damaged:
+            raise self.damage(found.damaged)
+        return found.records
+
+    def inspect(self, block: Block, names: Iterable[str] | None = None) -> Inspection:
+        layout, count = self.layout, len(self.layout.span(block))
+        records: Records = {}
+        sound, corrupt = set(), []
+        for name in dict.fromkeys(["status", *(layout.fit_arrays if names is None else names)]):
+            try:  # status first: a writer saves it last
+                values = self._rows(layout.fit_arrays[name], block)
+            except ValueError:
+                values = None
+                corrupt.append(name)
+            records[name] = layout.blank_rows(name, count) if values is None else values.copy()
+            if values is not None:
+                sound.add(name)
+        faults = [layout.key(name, block) for name in corrupt]
+        status = records["status"]
+        rows = np.flatnonzero(has_run(status))
+        for key, broken in self._mismatches(block, records, sound, rows) if rows.size else ():
+            if broken.any():
+                status[rows[broken]] = PENDING
+                faults.append(key)
+        for name in records.keys() - {"status"}:
+            records[name][~has_run(status)] = layout.fit_arrays[name].fill
+        return Inspection(records, sound.union(corrupt), faults[0] if faults else None)
+
+    def truth(self) -> np.ndarray:
+        """The true values, of `layout.truth_shape`. NaN where there is none, as for real data."""
+        array = self.layout.truth_array
+        if self.layout.datasets:
+            return array.blank(array.shape)
+        try:
+            return array.decode(self.files.get(array.key(())) or b"")
+        except ValueError as error:
+            raise self.damage(array.key(())) from error
 
     def begun(self) -> Iterator[Block]:
         """The blocks that have been written to."""
@@ -98,35 +163,31 @@ class Store:
         return (block for block in self.layout.blocks() if self.layout.key("status", block) in present)
 
     def statuses(self) -> Iterator[tuple[Block, np.ndarray]]:
-        return ((block, self.status(block)) for block in self.begun())
+        return self.each(lambda block: (block, self.status(block)), self.begun())
 
     def failures(self) -> Iterator[Failure]:
         """Every fit that ran and is not ok, in the order of the store, read as it is asked for."""
         for block, status in self.statuses():
-            if (status > OK).any():
+            if is_failure(status).any():
                 records = self.read(block, [MESSAGE])
                 labels, start = self.layout.labels(block.cell), self.layout.span(block).start
-                for row in np.flatnonzero(records["status"] > OK).tolist():
-                    yield Failure(
-                        labels, start + row, STATUS_NAMES[records["status"][row]], records[MESSAGE][row]
-                    )
+                for row in np.flatnonzero(is_failure(records["status"])).tolist():
+                    own = {"dataset": self.layout.datasets[start + row]} if self.layout.datasets else {}
+                    outcome = STATUS_NAMES[records["status"][row]]
+                    yield Failure(labels | own, start + row, outcome, records[MESSAGE][row])
 
     def verify(self) -> None:
-        """Raise DamageError unless the labels and every fit marked done pass their checksums."""
+        """Raise DamageError unless the labels are right, and every fit marked done has its own values."""
         self.require_metadata()
-        layout = self.layout
-        truth = np.zeros((*layout.shape[3:], len(layout.parameters)))
-        for array, _ in layout.label_arrays(truth):
-            for position in array.positions():
-                try:
-                    array.decode(self.files.get(array.key(position)) or b"")
-                except ValueError as error:
-                    raise self.damage(array.key(position)) from error
-        for path in layout.fit_arrays:
-            if not _parse(self.files.get(f"{path}/{ROOT}")):
-                raise self.damage(f"{path}/{ROOT}")
-        for block in self.begun():
-            self.read(block)
+        self.truth()
+        for array, content in self.layout.label_arrays():
+            for key, data in array.split(content) if array.path in self.nodes else ():
+                if not _same_chunk(array, self.files.get(key) or b"", data):
+                    raise self.damage(key)
+        for array in self.layout.fit_arrays.values():
+            if array.path in self.nodes and not _parse(self.files.get(f"{array.path}/{ROOT}")):
+                raise self.damage(f"{array.path}/{ROOT}")
+        deque(self.each(self.read, self.begun()), maxlen=0)
 
     def require_metadata(self) -> None:
         if "status" not in self.nodes:
@@ -143,23 +204,55 @@ class Store:
     def damage(self, key: str) -> DamageError:
         name = self.files.name
         error = DamageError(
-            f"{name} is damaged: {key} is truncated, corrupt or missing.\n"
+            f"{name} is damaged: {key} is truncated, corrupt, missing or out of date.\n"
             f"To compute again what it held, run: data2ld resume {shlex.quote(name)}"
         )
         error.key = key
         return error
 
-    def _chunk(self, name: str, block: Block) -> np.ndarray | None:
-        key = self.layout.key(name, block)
-        data = self.files.get(key)
+    def _mismatches(
+        self, block: Block, records: Records, sound: set[str], rows: np.ndarray
+    ) -> list[tuple[str, np.ndarray]]:
+        """Files, each with the `rows` in which it does not match the status."""
+        layout, status = self.layout, records["status"][rows]
+        if self.version == 1:
+            needed = {name: np.full(len(rows), name not in SINCE_FORMAT_2) for name in records}
+            needed[MESSAGE] = is_failure(status)
+            return [
+                (
+                    layout.key(name, block),
+                    implausible(name, values[rows], status) if name in sound else needed[name],
+                )
+                for name, values in records.items()
+            ]
         try:
-            return None if data is None else self._rows(self.layout.fit_arrays[name].decode(data), block)
-        except ValueError as error:
-            raise self.damage(key) from error
+            seals = self._rows(seal_array(layout), block)
+        except ValueError:
+            seals = None
+        if seals is None:
+            return [(seal_key(layout, block), np.ones(len(rows), bool))]
+        columns = [list(layout.fit_arrays).index(name) for name in records]
+        broken = seals[rows][:, columns] != seal(layout, block, records, rows)
+        return [(layout.key(name, block), broken[:, column]) for column, name in enumerate(records)]
 
-    def _rows(self, chunk: np.ndarray, block: Block) -> np.ndarray:
-        rows: np.ndarray = chunk[(0,) * len(block.cell)][: len(self.layout.span(block))]
+    def _rows(self, array: Array, block: Block) -> np.ndarray | None:
+        """None if there is no such chunk. ValueError if it is corrupt."""
+        data = self.files.get(array.key((*block.cell, block.number)))
+        if data is None:
+            return None
+        rows: np.ndarray = array.decode(data)[(0,) * len(block.cell)][: len(self.layout.span(block))]
         return rows
+
+
+def top_folders(layout: Layout) -> list[str]:
+    return ["summary", *(folder.partition("/")[0] for folder in layout.folders)]
+
+
+def _same_chunk(array: Array, stored: bytes, expected: bytes) -> bool:
+    try:  # another version of Zstandard may give other bytes
+        return stored == expected or np.array_equal(array.decode(stored), array.decode(expected))
+    except ValueError:
+        return False
 
 
 def is_vacant(files: Files) -> bool:
@@ -167,7 +260,7 @@ def is_vacant(files: Files) -> bool:
     names = files.names()
     if names != ["status"]:
         return not names
-    ours = ("writer.", SPARE_ATTRIBUTES.removeprefix("status/") + ".")
+    ours = ("writer.", SPARE_ATTRIBUTES.removeprefix("status/") + ".", SPARE_DATASETS.removeprefix("status/"))
     return all(name.startswith(ours) for name in files.names("status"))
 
 

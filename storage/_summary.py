@@ -7,10 +7,11 @@ since it was computed, and the writer drops it before it changes any. Plain xarr
 from typing import TYPE_CHECKING, Any
 
 from data2ld.storage._errors import StoreError, StoreFaultError
-from data2ld.storage._files import Files, Location
+from data2ld.storage._files import Files, Location, refuse_twins
 from data2ld.storage._format import ROOT, Array, group, root_document, to_json
+from data2ld.storage._layout import free_name
 from data2ld.storage._lock import locked
-from data2ld.storage._store import Store
+from data2ld.storage._store import FORMAT_VERSION, Store
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -20,9 +21,11 @@ def write_summary(store: Location, summary: "xr.Dataset", fingerprint: str) -> b
     """Save the summary of the fits that had this `Store.fingerprint()` before they were read.
 
     Returns False, and saves nothing, if they have changed since, if another process is writing, or if
-    the store is read-only.
+    the store is read-only or of an earlier format, which only a run may change.
     """
     try:
+        if Store(store).version < FORMAT_VERSION:
+            return False
         with locked(store, patient=False) as files:
             current = Store(files)
             current.require_metadata()
@@ -34,6 +37,24 @@ def write_summary(store: Location, summary: "xr.Dataset", fingerprint: str) -> b
     except StoreError:
         return False
     return True
+
+
+def with_estimator(dataset: "xr.Dataset") -> "xr.Dataset":
+    """With the methods again as the indexed coordinate `estimator`: `method` is a keyword of `sel`."""
+    name = _estimator(dataset)
+    return (
+        without_estimator(dataset)
+        .assign_coords({name: ("method", dataset["method"].to_numpy())})
+        .set_xindex(name)
+    )
+
+
+def without_estimator(dataset: "xr.Dataset") -> "xr.Dataset":
+    return dataset.drop_vars(_estimator(dataset), errors="ignore")
+
+
+def _estimator(dataset: "xr.Dataset") -> str:
+    return free_name("estimator", map(str, dataset.dims))
 
 
 def summary_nodes(store: Store) -> dict[str, Any]:
@@ -56,6 +77,8 @@ def delete_summary_files(files: Files) -> None:
 
 
 def _save(store: Store, summary: "xr.Dataset") -> None:
+    summary = with_estimator(summary)
+    refuse_twins(store.files, map(str, summary.variables))
     drop_summary(store)
     attributes = dict(summary.attrs)
     if extra := [str(name) for name in summary.coords if name not in summary.dims]:

@@ -5,199 +5,241 @@ Two rules make a store safe against a crash at any moment.
 - `status` alone says what is done. A flush makes the values durable first, and `status` last.
 - The root document alone says what the store is, and is replaced atomically. Growth moves fits to new
   positions, so it writes them under the other of Zarr's two spellings of chunk keys ("c.0.1" and "0.1"),
-  which readers of the old root never look at, and then replaces the root.
+  which readers of the old root never look at, and then replaces the root. A store of format 1 likewise gains
+  its seals before the root says that it has them.
 """
 
 import re
-from collections.abc import Mapping
+import time
+import zlib
+from collections.abc import Callable, Collection, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from data2ld.storage._blocks import save_blocks, seal_chunk, status_chunk
+from data2ld.storage._datasets import spare_datasets
 from data2ld.storage._errors import StoreFaultError
-from data2ld.storage._files import PARTIAL, SPARE_ATTRIBUTES, Files
+from data2ld.storage._files import PARTIAL, SPARE_ATTRIBUTES, SPARE_DATASETS, Files, refuse_twins
 from data2ld.storage._format import ROOT, group, root_document, to_json
-from data2ld.storage._layout import MESSAGE, OK, PENDING, Block, Layout
-from data2ld.storage._store import FORMAT_VERSION, DamageError, Records, Store, is_vacant
+from data2ld.storage._growth import moved_fits, same_places
+from data2ld.storage._layout import Block, Layout, Records
+from data2ld.storage._seals import SEALS, seal_key
+from data2ld.storage._status import PENDING, SKIPPED, is_failure
+from data2ld.storage._store import FORMAT_VERSION, Store, is_vacant, top_folders
 from data2ld.storage._summary import delete_summary_files, drop_summary, summary_nodes
 
 _CHUNK_NAMES = {"default": re.compile(r"c(\.\d+)+"), "v2": re.compile(r"\d+(\.\d+)*")}
-_MOST_FLUSH_BLOCKS = 16
+_MOST_UNSAVED_BYTES = 128 << 20
+
+_Change = Callable[[Records], None]  # alters the records of a block
 
 
 class Writer:
-    """Brings the locked `files` to the given description, creating, mending or growing the store."""
+    """Brings the locked `files` to the given description, creating, mending, migrating or growing the store.
+
+    `truth` has `layout.truth_shape`, and is None for real data. The fits of the methods in `redo` become
+    pending before the new `attributes` are saved.
+    """
 
     def __init__(
-        self, files: Files, layout: Layout, truth: np.ndarray, attributes: Mapping[str, Any]
+        self,
+        files: Files,
+        layout: Layout,
+        truth: np.ndarray | None,
+        attributes: Mapping[str, Any],
+        redo: Collection[str] = (),
     ) -> None:
         self._files = files
-        self._cached: dict[Block, Records] = {}
-        self._changed: set[Block] = set()
-        self.mended: list[str] = []  # the first damaged file of each block that is pending again
+        self._unsaved: dict[Block, list[_Change]] = {}
+        self._unsaved_bytes = 0
+        self._saving: Future[None] | None = None
+        self._rested = 0.0  # when the next flush in the background may begin
+        self.mended: list[str] = []  # the first damaged file of each block that had one
+        refuse_twins(files, top_folders(layout))
         if is_vacant(files):
+            layout = replace(layout, salt=zlib.crc32(to_json(attributes)))
+            files.put(spare_datasets(layout))
             # With this one file in place, `resume` can finish making the store.
             files.put({SPARE_ATTRIBUTES: to_json(_describe(layout, attributes))})
         self.store = Store(files)
         self._mend_blocks()
+        if redo:
+            methods = self.store.layout.axes["method"]
+            self._reset(lambda block, status: np.full(len(status), methods[block.cell[0]] in redo))
         old = self.store.layout
-        if (layout.axes, layout.replicates) == (old.axes, old.replicates):
-            layout = old
+        layout = replace(layout, salt=old.salt, flags=max(layout.flags, old.flags, key=len))
+        if same_places(old, layout):
+            layout = replace(layout, block_length=old.block_length, key_encoding=old.key_encoding)
+            if self.store.version < FORMAT_VERSION:
+                for block, records in self.store.each(lambda b: (b, self.store.read(b)), self.store.begun()):
+                    files.put(seal_chunk(layout, block, records))
+            self._commit(layout, truth, attributes)
         else:
-            layout = replace(layout, key_encoding="v2" if old.key_encoding == "default" else "default")
+            other = "v2" if old.key_encoding == "default" else "default"
+            self._grow(replace(layout, key_encoding=other), truth, attributes)
+        self.layout = self.store.layout
+
+    def put(self, block: Block, replicates: np.ndarray, records: Records) -> None:
+        """Take finished fits of one block, to be saved by `flush`. An array left out is not recorded."""
+        rows, arrays = replicates - self.layout.span(block).start, self.layout.fit_arrays
+
+        def fill(target: Records) -> None:
+            for name, values in records.items():
+                if values.dtype.kind == "f" and target[name].dtype.kind == "u":
+                    values = np.where(np.isnan(values), arrays[name].fill, values)
+                corner: Any = map(slice, values.shape[1:])  # a short curve fills the first points
+                target[name][rows, *corner] = values
+
+        self._unsaved.setdefault(block, []).append(fill)
+        self._unsaved_bytes += sum(values.nbytes for values in records.values())
+        if self._unsaved_bytes > _MOST_UNSAVED_BYTES:
+            self._begin_saving()
+
+    def skip(self, cell: tuple[int, ...], first: int) -> None:
+        """Mark the pending fits of a cell, from replicate `first` on, as not needed."""
+        length = self.layout.block_length
+        for number in range(first // length, -(-self.layout.replicates // length)):
+
+            def mark(target: Records, row: int = max(first - number * length, 0)) -> None:
+                rest = target["status"][row:]
+                rest[rest == PENDING] = SKIPPED
+
+            self._unsaved.setdefault(Block(cell, number), []).append(mark)
+
+    def flush(self, wait: bool = True) -> None:
+        """Save what has been put.
+
+        Without `wait`, saving goes on in the background, and its failure is raised by a later call. It then
+        begins only after a rest as long as the last one took, so that the caller keeps half of the time.
+        """
+        if wait or ((self._saving is None or self._saving.done()) and time.monotonic() >= self._rested):
+            self._begin_saving()
+        if wait:
+            self._finish_saving()
+
+    def reset_failures(self) -> int:
+        """Make every fit that ran and is not ok pending again. Returns their number."""
+        return self._reset(lambda _, status: is_failure(status))
+
+    def _begin_saving(self) -> None:
+        self._finish_saving()
+        if self._unsaved:
+            thread = ThreadPoolExecutor(1)  # even for a caller that waits: Ctrl-C then interrupts no flush
+            self._saving = thread.submit(self._save, self._unsaved)
+            self._unsaved, self._unsaved_bytes = {}, 0
+            thread.shutdown(wait=False)
+
+    def _finish_saving(self) -> None:
+        if self._saving is not None:
+            error, self._saving = self._saving.exception(), None
+            if error is not None:
+                raise error
+
+    def _save(self, changes: Mapping[Block, list[_Change]]) -> None:
+        def changed(block: Block) -> tuple[Block, Records, set[str]]:
+            found = self.store.inspect(block)
+            if found.damaged:
+                raise self.store.damage(found.damaged)
+            for change in changes[block]:
+                change(found.records)
+            return block, found.records, found.present
+
+        started = time.monotonic()
+        drop_summary(self.store)
+        save_blocks(self._files, self.layout, self.store.each(changed, changes))
+        self._rested = 2 * time.monotonic() - started
+
+    def _reset(self, chosen: Callable[[Block, np.ndarray], np.ndarray]) -> int:
+        """Make the chosen fits pending. Those that were skipped on their evidence may now be needed."""
+        count = sum(int(chosen(block, status).sum()) for block, status in self.store.statuses())
+        if count:
+            for block, status in self.store.statuses():
+                if (status == SKIPPED).any():
+                    self._forget(block, np.where(status == SKIPPED, PENDING, status))
+            for block, status in self.store.statuses():
+                if (rows := chosen(block, status) & (status != PENDING)).any():
+                    self._forget(block, np.where(rows, PENDING, status))
+        return count
+
+    def _forget(self, block: Block, status: np.ndarray) -> None:
+        """Give a block a status with more pending fits, and then blank their values."""
+        layout = self.store.layout
+        drop_summary(self.store)
+        self._files.put(status_chunk(layout, block, status))
+        found = self.store.inspect(block)
+        save_blocks(self._files, layout, [(block, found.records, found.present)])
+
+    def _mend_blocks(self) -> None:
+        """Make each fit pending whose values are damaged, and blank values that have no status."""
+        layout = self.store.layout
+        folders = [SEALS, *(array.path for array in layout.fit_arrays.values())]
+        present = {f"{folder}/{file}" for folder in folders for file in self._files.names(folder)}
+
+        def check(block: Block) -> tuple[Block, str | None, np.ndarray | None]:
+            keys = {seal_key(layout, block), *(layout.key(name, block) for name in layout.fit_arrays)}
+            if keys.isdisjoint(present):
+                return block, None, None
+            found = self.store.inspect(block)
+            sound = not found.damaged and "status" in found.present
+            return block, found.damaged, None if sound else found.records["status"]
+
+        for block, damaged, status in self.store.each(check, layout.blocks()):
+            if status is not None:
+                self.mended += [damaged] if damaged else []
+                self._forget(block, status)
+
+    def _grow(self, layout: Layout, truth: np.ndarray | None, attributes: Mapping[str, Any]) -> None:
         try:
-            if layout is not old:
-                self._delete_strays(old)
-                drop_summary(self.store)
-                self._move_fits(layout)
-            self._commit(layout, truth, _describe(layout, attributes))
+            self._delete_strays(self.store.layout)
+            drop_summary(self.store)
+            moved = ((block, records, set[str]()) for block, records in moved_fits(self.store, layout))
+            save_blocks(self._files, layout, moved)
+            self._commit(layout, truth, attributes)
         except StoreFaultError as error:
-            if layout is old:
-                raise
             cause = str(error).partition("\n")[0]  # its advice to resume would finish the smaller campaign
             raise StoreFaultError(
                 f"{cause}\nGrowth needs room for a second copy of the fits. Mend that, then submit again."
             ) from error
-        self.layout = layout
 
-    def put(self, block: Block, replicates: np.ndarray, records: Records) -> None:
-        """Take finished fits of one block. They are not saved until `flush`."""
-        if block not in self._cached:
-            if len(self._cached) >= _MOST_FLUSH_BLOCKS:
-                self.flush()
-                self._cached.clear()
-            self._cached[block] = self.store.read(block)
-        _copy(records, self._cached[block], replicates - self.layout.span(block).start)
-        self._changed.add(block)
-
-    def flush(self) -> None:
-        self._cached = {block: self._cached[block] for block in self._changed}
-        if self._cached:
-            drop_summary(self.store)
-            self._save(self.layout, self._cached)
-            self._changed.clear()
-
-    def reset_failures(self) -> int:
-        """Make every fit that is not ok pending again. Returns their number."""
-        count = 0
-        for block, status in self.store.statuses():
-            if failed := int((status > OK).sum()):
-                drop_summary(self.store)
-                self._files.put(
-                    _encode(self.layout, block, {"status": np.where(status > OK, PENDING, status)})
-                )
-                self._save(self.layout, {block: self.store.read(block)})
-                self._files.delete([self.layout.key(MESSAGE, block)])
-                count += failed
-        return count
-
-    def _save(self, layout: Layout, blocks: Mapping[Block, Records]) -> None:
-        values: dict[str, bytes] = {}
-        statuses: dict[str, bytes] = {}
-        for block, records in blocks.items():
-            skipped = ("status",) if (records["status"] > OK).any() else ("status", MESSAGE)
-            values |= _encode(layout, block, {name: records[name] for name in records if name not in skipped})
-            statuses |= _encode(layout, block, {"status": records["status"]})
-        self._files.put(values)
-        self._files.put(statuses)
-
-    def _mend_blocks(self) -> None:
-        """Empty each block that has a damaged chunk, or values without a status."""
-        layout = self.store.layout
-        present = {f"{name}/{file}" for name in layout.fit_arrays for file in self._files.names(name)}
-        for block in layout.blocks():
-            keys = [key for name in layout.fit_arrays if (key := layout.key(name, block)) in present]
-            status_key = layout.key("status", block)
-            if status_key in keys:
-                try:
-                    self.store.read(block)
-                    continue
-                except DamageError as error:
-                    self.mended.append(error.key)
-            if keys:
-                drop_summary(self.store)
-                self._files.put(_encode(layout, block, {"status": np.zeros(0, np.uint8)}))
-                self._files.delete(key for key in keys if key != status_key)
-
-    def _move_fits(self, new: Layout) -> None:
-        """Copy every finished fit to its place in a larger layout, by its labels."""
-        old = self.store.layout
-        begun: dict[tuple[Any, ...], list[Block]] = {}
-        for block, status in self.store.statuses():
-            if status.any():
-                begun.setdefault(tuple(old.labels(block.cell).values()), []).append(block)
-        for block in new.blocks():
-            span = new.span(block)
-            records: Records = {}
-            for source in begun.get(tuple(new.labels(block.cell).values()), []):
-                held = old.span(source)
-                shared = np.arange(max(span.start, held.start), min(span.stop, held.stop))
-                if shared.size:
-                    records = records or _blank(new, block)
-                    rows = {
-                        name: values[shared - held.start] for name, values in self.store.read(source).items()
-                    }
-                    _copy(rows, records, shared - span.start)
-            if records:
-                self._save(new, {block: records})
-
-    def _commit(self, layout: Layout, truth: np.ndarray, attributes: Mapping[str, Any]) -> None:
+    def _commit(self, layout: Layout, truth: np.ndarray | None, attributes: Mapping[str, Any]) -> None:
         """Write whichever labels and documents are not as they should be."""
+        attributes = _describe(layout, attributes)
         if to_json(attributes) != to_json(self.store.attributes):
             drop_summary(self.store)
-        nodes = {name: array.metadata() for name, array in layout.fit_arrays.items()} | {
-            "messages": group({})
-        }
-        labels: dict[str, bytes] = {}
-        for array, content in layout.label_arrays(truth):
+        nodes = {array.path: array.metadata() for array in layout.fit_arrays.values()}
+        nodes["messages"] = group({})
+        labels = spare_datasets(layout)
+        for array, content in [*layout.label_arrays(), *[(layout.truth_array, truth)] * (truth is not None)]:
             nodes[array.path] = array.metadata()
-            labels.update(array.split(content))
-        self._put_changed(labels)
-        self._put_changed({ROOT: root_document(attributes, nodes | summary_nodes(self.store))})
+            labels.update(array.split(np.asarray(content)))
         documents = {f"{path}/{ROOT}": to_json(node) for path, node in nodes.items()}
+        first = {f"{path}/{ROOT}" for path in nodes if path not in self.store.nodes}
+        self._put_changed(labels | {key: documents[key] for key in documents if key in first})
+        self._put_changed({ROOT: root_document(attributes, nodes | summary_nodes(self.store))})
         self._put_changed({SPARE_ATTRIBUTES: to_json(attributes), **documents})
         self.store = Store(self._files)
         self._delete_strays(layout)
 
     def _put_changed(self, items: Mapping[str, bytes]) -> None:
-        self._files.put({key: data for key, data in items.items() if self._files.get(key) != data})
+        stored = zip(items, self.store.each(self._files.get, items), strict=True)
+        self._files.put({key: items[key] for key, data in stored if data != items[key]})
 
     def _delete_strays(self, layout: Layout) -> None:
         """Delete half-written files, and the chunks of an earlier or an abandoned layout."""
         [other] = [names for encoding, names in _CHUNK_NAMES.items() if encoding != layout.key_encoding]
         self._files.delete(
-            f"{path}/{name}"
-            for path in (*layout.fit_arrays, *layout.axes, "replicate", "parameter", "state", "truth")
-            for name in self._files.names(path)
-            if other.fullmatch(name) or name.endswith(PARTIAL)
+            key
+            for folder in (SEALS, *layout.folders)
+            for name in self._files.names(folder)
+            if (key := f"{folder}/{name}") != SPARE_DATASETS + layout.catalogue
+            and (other.fullmatch(name) or name.endswith(PARTIAL) or key.startswith(SPARE_DATASETS))
         )
         if not summary_nodes(self.store):
             delete_summary_files(self._files)
 
 
 def _describe(layout: Layout, attributes: Mapping[str, Any]) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, **attributes, "layout": layout.to_dict()}
-
-
-def _blank(layout: Layout, block: Block) -> Records:
-    return {name: array.blank()[(0,) * len(block.cell)] for name, array in layout.fit_arrays.items()}
-
-
-def _copy(source: Records, target: Records, rows: np.ndarray) -> None:
-    """Copy records into some rows of others. A curve shorter than the longest fills the first points."""
-    for name in sorted(source, key="status".__eq__):  # status last, in case of Ctrl-C
-        corner: Any = map(slice, source[name].shape[1:])
-        target[name][rows, *corner] = source[name]
-
-
-def _encode(layout: Layout, block: Block, records: Records) -> dict[str, bytes]:
-    encoded = {}
-    for name, values in records.items():
-        array = layout.fit_arrays[name]
-        if len(values) < layout.block_length:
-            padded = array.blank()[(0,) * len(block.cell)]
-            padded[: len(values)] = values
-            values = padded
-        encoded[layout.key(name, block)] = array.encode(values)
-    return encoded
+    return {**attributes, "format_version": FORMAT_VERSION, "layout": layout.to_dict()}

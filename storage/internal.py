@@ -3,18 +3,7 @@
 from data2ld.storage._errors import StoreFaultError
 from data2ld.storage._files import SPARE_ATTRIBUTES, Files, Location
 from data2ld.storage._format import Array
-from data2ld.storage._layout import (
-    CRASHED,
-    FAILED,
-    MESSAGE,
-    OK,
-    PENDING,
-    STATUS_NAMES,
-    TIMED_OUT,
-    Block,
-    Label,
-    Layout,
-)
+from data2ld.storage._layout import MESSAGE, Block, Label, Layout
 from data2ld.storage._locate import files_at
 from data2ld.storage._lock import (
     cancel_requested,
@@ -25,6 +14,18 @@ from data2ld.storage._lock import (
     request_cancel,
 )
 from data2ld.storage._open import saved_summary
+from data2ld.storage._status import (
+    CRASHED,
+    FAILED,
+    NOT_RECORDED,
+    OK,
+    PENDING,
+    SKIPPED,
+    STATUS_NAMES,
+    TIMED_OUT,
+    has_run,
+    is_failure,
+)
 from data2ld.storage._store import DamageError, Failure, NotAStoreError, Store, is_vacant
-from data2ld.storage._summary import write_summary
+from data2ld.storage._summary import with_estimator, write_summary
 from data2ld.storage._writer import Writer

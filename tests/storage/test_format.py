@@ -23,11 +23,13 @@ def old(store):
 
 def test_a_store_of_format_1_opens_whole(old):
     fits = open_fits(old).load()
-    xr.testing.assert_identical(fits, xr.open_zarr(old).load())
+    plain = xr.open_zarr(old).load()
+    xr.testing.assert_identical(fits[list(plain)].drop_vars("estimator"), plain)
     assert fits.format_version == 1
     assert set(fits) == {
         *("status", "estimate", "stderr", "lower", "upper"),
         *("curve_rmse", "seconds", "truth", "curve", "curve_time"),
+        *("loglik", "aic", "bic", "flags"),
     }
     assert fits.estimate.dims == ("method", "sigma", "N", "k", "replicate", "parameter")
     assert fits.status.values.ravel().tolist() == GUESSES + [1] * 16
@@ -40,7 +42,7 @@ def test_a_store_of_format_1_opens_whole(old):
     found = status(old)  # which reads every chunk against its checksum
     assert (found.state, found.failures[-1].message) == ("complete", "ValueError: no luck")
     saved = open_summary(old)
-    xr.testing.assert_allclose(saved, compute_summary(old)[list(saved)])
+    xr.testing.assert_allclose(saved.drop_vars("estimator"), compute_summary(old)[list(saved)])
 
 
 @pytest.mark.slow

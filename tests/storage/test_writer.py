@@ -138,7 +138,7 @@ def test_a_crash_between_any_two_changes_loses_nothing(known, tmp_path, step):
 
 @pytest.mark.parametrize("harm", ["truncate", "empty", "flip", "delete"])
 @pytest.mark.parametrize("array", ["estimate", "status", "messages/message"])
-def test_damage_is_reported_and_costs_one_block(known, store, array, harm):
+def test_damage_is_reported_and_costs_at_most_one_block(known, store, array, harm):
     expected = contents(known.make(store))
     chunk = sorted(Path(summarised(store), array).glob("c.*"))[1]
     data = bytearray(chunk.read_bytes())
@@ -152,7 +152,7 @@ def test_damage_is_reported_and_costs_one_block(known, store, array, harm):
             Store(store).verify()
     with locked(store) as files:
         assert known.writer(files).mended == reported
-    assert known.count_right(store) == 30
+    assert known.count_right(store) == (39 if array == "messages/message" else 30)
     assert not Path(store, "summary").exists()
     assert contents(known.make(store)) == expected
 

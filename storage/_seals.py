@@ -1,0 +1,73 @@
+"""Seals tie a fit's values to its status.
+
+A chunk's checksum shows that the chunk is as it was once written, but not that it belongs with its
+neighbours: a copy made during a run holds chunks of different ages. So each fit that has run has a seal,
+with one byte for each array. The byte says that the value is blank, or else is a hash of the value and of
+the fit's place in the campaign. A missing value always breaks its seal, and a wrong one 253 times in 254.
+"""
+
+import zlib
+
+import numpy as np
+
+from data2ld.storage._format import Array, to_json
+from data2ld.storage._layout import Block, Layout, Records
+from data2ld.storage._status import CRASHED, OK
+
+SEALS = "status/seals"  # chunked like a fit array, but no part of the Zarr hierarchy
+_BLANK = 255  # hashes run from 1 to 254, and 0 is no seal
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def seal_array(layout: Layout) -> Array:
+    return layout.fit_array(SEALS, "uint8", {}, array=len(layout.fit_arrays))
+
+
+def seal_key(layout: Layout, block: Block) -> str:
+    return seal_array(layout).key((*block.cell, block.number))
+
+
+def seal(layout: Layout, block: Block, records: Records, rows: np.ndarray) -> np.ndarray:
+    """The seals of some rows of a block: a column for each of `records`."""
+    cell = to_json([layout.salt, layout.catalogue, *layout.labels(block.cell).values()])
+    places = _mix((rows + layout.span(block).start).astype(np.uint64) * _ODD + np.uint64(zlib.crc32(cell)))
+    seals = np.empty((len(rows), len(records)), np.uint8)
+    for column, (name, values) in enumerate(records.items()):
+        hashes = _hash(values[rows])
+        blank = hashes == _hash(layout.blank_rows(name, 1))
+        seals[:, column] = np.where(
+            blank, _BLANK, 1 + (_mix(hashes + places) >> np.uint64(32)) % (_BLANK - 1)
+        )
+    return seals
+
+
+def is_blank(seals: np.ndarray) -> np.ndarray:
+    """For each array, whether it holds nothing of these fits."""
+    return np.asarray(((seals == 0) | (seals == _BLANK)).all(axis=0))
+
+
+def implausible(name: str, values: np.ndarray, status: np.ndarray) -> np.ndarray:
+    """For format 1, which has no seals: which values are missing that a fit of this status always has."""
+    if name == "estimate":
+        return np.asarray((status == OK) & np.isnan(values).all(axis=1))
+    if name == "seconds":
+        return np.asarray((status != CRASHED) & np.isnan(values))
+    return np.zeros(len(status), bool)
+
+
+def _hash(values: np.ndarray) -> np.ndarray:
+    """64 bits for each row."""
+    if values.dtype == object:
+        words = np.zeros(len(values), np.uint64)
+        rows = np.flatnonzero(values != "")
+        words[rows] = [1 + zlib.crc32(text.encode()) for text in values[rows]]
+        return words
+    words = values.view(np.uint64) if values.dtype == np.float64 else values.astype(np.uint64)
+    words = words.reshape(len(values), int(np.prod(values.shape[1:])))
+    weights = _mix(np.arange(1, words.shape[1] + 1, dtype=np.uint64)) | np.uint64(1)
+    return np.asarray((words ^ (words >> np.uint64(32))) @ weights)
+
+
+def _mix(words: np.ndarray) -> np.ndarray:
+    words = (words ^ (words >> np.uint64(32))) * _ODD
+    return np.asarray((words ^ (words >> np.uint64(29))) * _ODD)
