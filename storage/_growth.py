@@ -26,7 +26,8 @@ def moved_fits(store: Store, new: Layout) -> Iterator[tuple[Block, Records]]:
     origins = _positions(_data_sets(new), _data_sets(old)) if new.datasets else None
 
     def gather(block: Block) -> tuple[Block, Records]:
-        span, records = new.span(block), {}
+        span = new.span(block)
+        records: Records = {}
         cell = cells[frozenset(new.labels(block.cell).items())]
         wanted = np.arange(span.start, span.stop) if origins is None else origins[span.start : span.stop]
         numbers = np.where((wanted >= 0) & (wanted < old.replicates), wanted // old.block_length, -1)

@@ -26,7 +26,7 @@ def open_fits(store: Location) -> "xr.Dataset":
 
             blank = dask.array.full(array.shape, array.fill, dtype=array.dtype, chunks=array.chunks)
             fits[array.path] = array.dims, blank, dict(array.attributes)
-    return with_estimator(fits)
+    return with_estimator(fits, indexed=True)
 
 
 def open_summary(store: Location) -> "xr.Dataset":
@@ -42,7 +42,7 @@ def open_summary(store: Location) -> "xr.Dataset":
             f"{name} holds no intact summary of its present fits. "
             f"Call data2ld.orchestrator.summarise, or run: data2ld {command} {shlex.quote(name)}"
         )
-    return with_estimator(summary)
+    return with_estimator(summary, indexed=True)
 
 
 def saved_summary(store: Store) -> "xr.Dataset | None":

@@ -6,6 +6,7 @@ with one byte for each array. The byte says that the value is blank, or else is 
 the fit's place in the campaign. A missing value always breaks its seal, and a wrong one 253 times in 254.
 """
 
+import math
 import zlib
 
 import numpy as np
@@ -62,10 +63,10 @@ def _hash(values: np.ndarray) -> np.ndarray:
         rows = np.flatnonzero(values != "")
         words[rows] = [1 + zlib.crc32(text.encode()) for text in values[rows]]
         return words
-    words = values.view(np.uint64) if values.dtype == np.float64 else values.astype(np.uint64)
-    words = words.reshape(len(values), int(np.prod(values.shape[1:])))
-    weights = _mix(np.arange(1, words.shape[1] + 1, dtype=np.uint64)) | np.uint64(1)
-    return np.asarray((words ^ (words >> np.uint64(32))) @ weights)
+    width = math.prod(values.shape[1:])
+    bits = values.view(np.uint64) if values.dtype == np.float64 else values.astype(np.uint64)
+    weights = _mix(np.arange(1, width + 1, dtype=np.uint64)) | np.uint64(1)
+    return np.asarray((bits ^ (bits >> np.uint64(32))).reshape(len(values), width) @ weights)
 
 
 def _mix(words: np.ndarray) -> np.ndarray:

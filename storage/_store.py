@@ -23,7 +23,8 @@ from data2ld.storage._status import PENDING, STATUS_NAMES, has_run, is_failure
 FORMAT_VERSION = 2
 SINCE_FORMAT_2 = ("loglik", "aic", "bic", "flags")
 
-_Item, _Answer = TypeVar("_Item"), TypeVar("_Answer")
+_Item = TypeVar("_Item")
+_Answer = TypeVar("_Answer")
 
 
 class Failure(NamedTuple):

@@ -39,14 +39,11 @@ def write_summary(store: Location, summary: "xr.Dataset", fingerprint: str) -> b
     return True
 
 
-def with_estimator(dataset: "xr.Dataset") -> "xr.Dataset":
-    """With the methods again as the indexed coordinate `estimator`: `method` is a keyword of `sel`."""
+def with_estimator(dataset: "xr.Dataset", indexed: bool = False) -> "xr.Dataset":
+    """With the methods again as the coordinate `estimator`, since `method` is a keyword of `sel`."""
     name = _estimator(dataset)
-    return (
-        without_estimator(dataset)
-        .assign_coords({name: ("method", dataset["method"].to_numpy())})
-        .set_xindex(name)
-    )
+    dataset = without_estimator(dataset).assign_coords({name: ("method", dataset["method"].to_numpy())})
+    return dataset.set_xindex(name) if indexed else dataset
 
 
 def without_estimator(dataset: "xr.Dataset") -> "xr.Dataset":

@@ -27,5 +27,5 @@ from data2ld.storage._status import (
     is_failure,
 )
 from data2ld.storage._store import DamageError, Failure, NotAStoreError, Store, is_vacant
-from data2ld.storage._summary import with_estimator, write_summary
+from data2ld.storage._summary import with_estimator, without_estimator, write_summary
 from data2ld.storage._writer import Writer

@@ -12,7 +12,7 @@ import numpy as np
 
 from data2ld.cluster import fingerprint
 from data2ld.engine import InputError
-from data2ld.engine.internal import warm_up
+from data2ld.engine.internal import Flag, warm_up
 from data2ld.orchestrator.campaign.campaign import Campaign
 from data2ld.orchestrator.running import registry
 from data2ld.orchestrator.running.changes import code_changes, forbidden_changes, present_code
@@ -96,7 +96,12 @@ def check(request: Request, store: Location) -> Checked:
     _try_loading(job, list(users), next(campaign.cells()))
     points = campaign.n_points(max(campaign.grid["N"])) if campaign.keep_curves else 0
     layout = Layout.plan(
-        campaign.grid, campaign.replicates, campaign.parameter_names, campaign.state_names, points
+        campaign.grid,
+        campaign.replicates,
+        campaign.parameter_names,
+        campaign.state_names,
+        points,
+        flags=[str(flag.name).lower() for flag in Flag],
     )
     return Checked(request, store, job, layout, _truth(campaign, layout))
 

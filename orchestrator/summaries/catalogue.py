@@ -7,6 +7,7 @@ import xarray as xr
 
 from data2ld.engine import InputError
 from data2ld.engine.internal import suggest
+from data2ld.storage.internal import without_estimator
 
 
 class Measure(NamedTuple):
@@ -90,7 +91,7 @@ def in_order(summary: xr.Dataset) -> xr.Dataset:
     """With the methods in the order of the campaign's file. The store sorts them."""
     present = summary["method"].to_numpy().tolist()
     methods = [label for label in summary.attrs["methods"] if label in present]
-    return summary.sel({"method": methods, "versus": methods})
+    return without_estimator(summary).sel({"method": methods, "versus": methods})
 
 
 def check_measures(names: str | Sequence[str]) -> list[str]:

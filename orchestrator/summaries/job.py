@@ -18,7 +18,14 @@ from data2ld.orchestrator.summaries.catalogue import MEASURES, dimension_name, d
 from data2ld.orchestrator.summaries.moments import Floats
 from data2ld.orchestrator.summaries.tiles import ChangedError, Tile, plan, read_truth
 from data2ld.storage import StoreError
-from data2ld.storage.internal import Location, Store, StoreFaultError, saved_summary, write_summary
+from data2ld.storage.internal import (
+    Location,
+    Store,
+    StoreFaultError,
+    saved_summary,
+    with_estimator,
+    write_summary,
+)
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -39,12 +46,12 @@ def summarise(store: Location, client: "Client | None" = None) -> xr.Dataset:
     saved = saved_summary(opened)
     if saved is not None and MEASURES.keys() <= saved.keys():
         opened.verify()
-        return saved
+        return with_estimator(saved)
     fingerprint = opened.fingerprint()
     summary = compute_summary(store, client)
     with suppress(StoreFaultError):  # a full disk need not keep the numbers from the user
         write_summary(store, summary, fingerprint)
-    return summary
+    return with_estimator(summary)
 
 
 def compute_summary(store: Location, client: "Client | None" = None) -> xr.Dataset:
