@@ -12,6 +12,7 @@ from data2ld.engine.base.limits import MAX_BASIS, MAX_MODEL_LENGTH, MAX_PARAMETE
 from data2ld.engine.base.schema import validate
 from data2ld.engine.base.textfile import shorten
 from data2ld.engine.language import expression as ex
+from data2ld.engine.language.derived import Definitions
 from data2ld.engine.language.dosing import read_dosing
 from data2ld.engine.language.explicit import Budget, Derivative, as_linear, eliminate, solve, spell
 from data2ld.engine.language.expression import Expr
@@ -37,7 +38,7 @@ def _find_states(sources: list[Source]) -> dict[str, None]:
 
 def _declare(tables: ModelTables, states: Mapping[str, None]) -> dict[str, Expr]:
     taken = dict.fromkeys(states, "a state") | dict.fromkeys(RESERVED, "reserved")
-    for table in ("parameters", "inputs", "outputs"):
+    for table in ("parameters", "inputs", "outputs", "derived"):
         for name in getattr(tables, table):
             if not is_name(name):
                 raise InputError(f"{table}: {shorten(name)!r} is not a name. Use letters, digits and _.")
@@ -56,8 +57,8 @@ def _declare(tables: ModelTables, states: Mapping[str, None]) -> dict[str, Expr]
     return declared
 
 
-def _output(source: Source, scope: Scope, solved: Mapping[Derivative, Form], budget: Budget) -> Linear:
-    form, orders = parse(source, scope), dict(solved.keys())
+def _measurable(form: Form, source: Source, solved: Mapping[Derivative, Form], budget: Budget) -> Linear:
+    orders = dict(solved.keys())
     budget.spend(form.values(), source)
     for key in form:
         if isinstance(key, float):
@@ -209,24 +210,26 @@ def _free_parameters(tables: ModelTables, scope: Scope) -> tuple[Parameter, ...]
 
 
 def assemble(tables: ModelTables) -> System:
-    texts = (*tables.equations, *tables.outputs.values(), *tables.initial.values())
+    texts = (*tables.equations, *tables.outputs.values(), *tables.initial.values(), *tables.derived.values())
     if sum(len(text) for text in texts if isinstance(text, str)) > MAX_MODEL_LENGTH:
         raise InputError(f"The model is past the limit of {MAX_MODEL_LENGTH:,} characters. Shorten it.")
     sources = [scan(text, f"equation {n}") for n, text in enumerate(tables.equations, 1)]
     states = _find_states(sources)
     scope, budget = Scope(states, _declare(tables, states)), Budget()
+    definitions = Definitions(tables.derived, scope, budget)
+    scope.declared = {**scope.declared, **definitions.shorthands(tables.outputs)}
     forms = []
     for source in sources:
         forms.append(parse(source, scope, equation=True))
         budget.spend(forms[-1].values(), source)
     solved = solve(forms, sources, states, budget)
     orders = dict(solved.keys())
-    outputs = {
-        name: _output(scan(text, f"outputs.{name}"), scope, solved, budget)
-        for name, text in tables.outputs.items()
-    }
+    measurable = partial(_measurable, solved=solved, budget=budget)
+    written = {name: scan(text, f"outputs.{name}") for name, text in tables.outputs.items()}
+    outputs = {name: measurable(parse(source, scope), source) for name, source in written.items()}
     initial, initial_time = _initial(tables, scope, orders), _initial_time(tables, scope)
     doses = read_dosing(tables.doses, orders, partial(_constant, scope=scope)) if tables.doses else None
+    derived = definitions.finish(scope, outputs, measurable)
     _check_names(tables, scope)
     return System(
         orders=orders,
@@ -240,4 +243,5 @@ def assemble(tables: ModelTables) -> System:
         bases=_bases(tables.basis, orders),
         noise=choose_noise(tables.noise, orders, outputs),
         doses=doses,
+        derived=derived,
     )

@@ -5,7 +5,7 @@ Fixed parameters are already numbers in every tree here.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 from data2ld.engine.language.expression import Expr
@@ -76,3 +76,4 @@ class System:
     bases: Mapping[str, BasisChoice]  # of every state
     noise: NoiseChoice
     doses: Dosing | None = None  # with it, `initial` is complete
+    derived: Mapping[str, Expr] = field(default_factory=dict)

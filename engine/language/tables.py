@@ -169,10 +169,11 @@ class ModelTables(Schema):
     inputs: ByName[InputTable] = Field(default_factory=dict)
     initial: ByName[_NumberOrText] = Field(default_factory=dict)
     outputs: ByName[str] = Field(default_factory=dict)
+    derived: ByName[str] = Field(default_factory=dict)
     basis: ByName[Any] = Field(default_factory=dict)
     doses: DoseTable | None = None
 
-    @field_validator("parameters", "inputs", "initial", "outputs", "basis", "doses", mode="before")
+    @field_validator("parameters", "inputs", "initial", "outputs", "derived", "basis", "doses", mode="before")
     @classmethod
     def _refuse_strays(cls, table: Any) -> Any:
         """In TOML, a key typed at the end of the file falls into the last table."""
