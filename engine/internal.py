@@ -11,21 +11,23 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from data2ld.engine.base.errors import suggest
-    from data2ld.engine.base.schema import Integer, Number, OneOrMany, Schema, validate
+    from data2ld.engine.base.schema import Integer, Number, OneOrMany, Schema, as_list, validate
     from data2ld.engine.base.status import Flag, Status
     from data2ld.engine.base.text import columns, exponent, printable, rounded
     from data2ld.engine.base.textfile import load_toml, shorten
     from data2ld.engine.base.version import numerics_digest
     from data2ld.engine.data.observations import Experiment, Observations, Series
+    from data2ld.engine.data.options import Options
+    from data2ld.engine.data.reader import read_data
     from data2ld.engine.fitting.batch import fit_batch, warm_up
     from data2ld.engine.language import expression
     from data2ld.engine.language.expression import Expr
     from data2ld.engine.language.parser import parse_expression
     from data2ld.engine.language.system import Parameter, System
     from data2ld.engine.language.tables import AnyCase, ByName
-    from data2ld.engine.language.tokens import plain
+    from data2ld.engine.language.tokens import plain, scan, split_equations
     from data2ld.engine.likelihood.truth import cramer_rao, simulate
-    from data2ld.engine.methods.choose import METHODS, make_method, read_setting
+    from data2ld.engine.methods.choose import METHODS, load_object, make_method, read_setting
     from data2ld.engine.problem.design import Design
     from data2ld.engine.results.canvas import (
         BLUE,

@@ -34,7 +34,7 @@ def read_setting(text: str) -> Any:
         return text
 
 
-def _load(name: str) -> Any:
+def load_object(name: str) -> Any:
     module, _, path = (part.strip() for part in name.partition(":"))
     if not all(part.isidentifier() for part in (*module.split("."), *path.split("."))):
         raise InputError(f"{name!r} is not of the form package.module:Name.")
@@ -62,7 +62,7 @@ def make_method(name: str, settings: Mapping[str, Any] | None = None) -> Any:
         if name.strip().lower() not in METHODS:
             raise InputError(f"There is no method {name!r}. {suggest(name, METHODS)}")
         return METHODS[name.strip().lower()](**settings)
-    kind = _load(name)
+    kind = load_object(name)
     if not hasattr(kind, "fit"):
         raise InputError(f"{name} is no method. Give it fit(self, problem, rng), which returns an Estimate.")
     if not inspect.isclass(kind):

@@ -1,4 +1,4 @@
-"""A campaign: which data sets to simulate, and which methods to fit to them."""
+"""A campaign: which data sets to simulate or read, and which models and methods to fit to them."""
 
 import copy
 import itertools
@@ -9,125 +9,74 @@ from pathlib import Path
 from typing import Any, Self
 
 from data2ld.engine import InputError, Model
-from data2ld.engine.internal import load_toml, shorten, suggest, validate
+from data2ld.engine.internal import load_toml, shorten, validate
+from data2ld.orchestrator.campaign.checks import check_data, check_grid, check_precision
+from data2ld.orchestrator.campaign.grid import Axes, read_axes, read_labels, read_methods, respell
+from data2ld.orchestrator.campaign.models import estimands, plain_keys, read_models
+from data2ld.orchestrator.campaign.names import check_known, within
+from data2ld.orchestrator.campaign.scenario import Scenario, ScenarioReader, follow
 from data2ld.orchestrator.campaign.tables import (
     MAX_CELLS,
     MAX_FITS,
     MAX_OBSERVATIONS,
     CampaignTables,
-    Grid,
-    GridTable,
 )
-from data2ld.orchestrator.campaign.truth import (
-    check_distinct,
-    check_known,
-    check_value,
-    observed_series,
-    true_experiments,
-    true_parameters,
-)
-
-# A swept parameter becomes a dimension of the store, where these names have a meaning already.
-_STORE_NAMES = (
-    {"replicate", "parameter", "state", "point", "versus", "summary", "messages"}
-    | {"estimate", "stderr", "lower", "upper", "seconds", "status", "truth"}
-    | {"curve", "curve_time", "curve_rmse"}
-)
-
-
-def _read_grid(given: Mapping[str, Any], model: Model) -> dict[str, tuple[Any, ...]]:
-    keys = dict(given)
-    for other, key in (("σ", "sigma"), ("n", "N")):
-        if other in keys and key not in keys:
-            keys[key] = keys.pop(other)
-        elif other in keys and other not in model.parameters:
-            raise InputError(f"grid: {other} and {key} are the same key. Keep one.")
-    sweeps = [key for key in keys if key not in GridTable.model_fields]
-    for name in sweeps:
-        if name in model._system.fixed:
-            raise InputError(f"grid.{name}: the model fixes {name}. To sweep it, remove its value there.")
-        if name in _STORE_NAMES and name in model.parameters:
-            raise InputError(f"grid.{name}: the store uses this name. To sweep the parameter, rename it.")
-    check_known(sweeps, [*GridTable.model_fields, *model.parameters], "grid", "a key or a parameter")
-    axes = dict(validate(Grid, {"grid": keys}).grid)
-    grid = {key: axes.pop(key) for key in GridTable.model_fields}
-    for parameter in model._system.parameters:
-        if axis := axes.get(parameter.name):
-            grid[parameter.name] = tuple(check_value(parameter, x, f"grid.{parameter.name}") for x in axis)
-    return grid
-
-
-def _read_methods(labels: tuple[str, ...], tables: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """The table of each label in the grid, with its `use`. A user's module is not imported here."""
-    from data2ld.engine.internal import METHODS, make_method  # loads Numba
-
-    def spell(name: str) -> str:
-        return name.lower() if name.lower() in METHODS else name
-
-    check_distinct((spell(label) if ":" in label else label.casefold() for label in tables), "methods")
-    known = {name: {"use": name} for name in METHODS} | {
-        name: {"use": name} for name in labels if ":" in name
-    }
-    for label, table in tables.items():
-        place, use = f"methods.{shorten(label)}", table.get("use", label)
-        if not isinstance(use, str) or (":" not in use and spell(use) not in METHODS):
-            other = (
-                'use = "package.module:Name"' if "use" in table else 'for a label of your own, use = "..."'
-            )
-            shown = shorten(str(use))
-            raise InputError(
-                f"{place}: {shown!r} is not a method. {suggest(shown, METHODS)} Or write {other}."
-            )
-        if spell(label) in METHODS and spell(use) != spell(label):
-            raise InputError(
-                f"{place}: this label names another method than {shorten(use)}. Rename the table."
-            )
-        known[spell(label)] = {**table, "use": spell(use)}
-        if ":" not in use:
-            try:
-                make_method(use, {key: value for key, value in table.items() if key != "use"})
-            except InputError as error:
-                raise InputError(f"{place}: {error}") from None
-    folded = {label.casefold(): label for label in known}
-    chosen = [label if label in known else folded.get(label.casefold(), label) for label in labels]
-    check_known(chosen, known, "grid.method", "a method, nor the label of a [methods.LABEL] table")
-    check_distinct(chosen, "grid.method")
-    if not chosen:
-        raise InputError("grid.method: the list is empty. Name at least one method.")
-    return {label: known[label] for label in chosen}
 
 
 class Campaign:
-    """A simulation study, checked and immutable.
+    """A study of simulated or real data sets, checked and immutable.
 
-    The keys are those of a campaign file, with a dictionary for each table; `model` may be a `Model`.
+    The keys are those of a campaign file, with a dictionary for each table; a model may be a `Model`.
     A mistake raises `InputError`.
     """
 
     def __init__(self, /, **keys: Any) -> None:
-        if isinstance(keys.get("model"), Model):
-            keys["model"] = keys["model"].to_dict()
-        self._tables = tables = validate(CampaignTables, keys)
-        try:
-            self._model = Model(**tables.model)
-        except InputError as error:
-            raise InputError(f"in [model], {error}") from None
-        system = self._model._system
-        if not system.parameters:
-            raise InputError("model: it has no free parameter, so there is nothing to study. Free one.")
+        self._tables = tables = validate(CampaignTables, plain_keys(keys))
         self._directory: Path | None = None
-        self._grid = _read_grid(tables.grid, self._model)
-        self._observed = observed_series(tables.truth, system)
+        grid = respell(tables.grid)
+        labels = {
+            axis: read_labels(axis, grid, getattr(tables, f"{axis}s")) for axis in ("model", "scenario")
+        }
+        self._models = read_models(tables.model, tables.models, labels["model"])
+        self._scenarios: dict[str, Scenario] = {}
+        if tables.data:
+            check_data(tables, grid.keys() | {"scenario"} if labels["scenario"] else grid)
+        else:
+            reader = ScenarioReader(tables, self._models, grid.keys() - {"method", "sigma", "N"})
+            self._scenarios = {label: reader.read(label) for label in labels["scenario"] or [""]}
+        axes = read_axes(grid, self._scenarios.values())
+        self._swept = tuple(name for name in axes if name not in ("method", "sigma", "N"))
+        self._grid: Axes = {"method": axes["method"], **{k: x for k, x in labels.items() if x}, **axes}
         self._check_size()
-        check_known(tables.noise.multiplier, self._observed, "noise.multiplier", "an observed series")
-        self._parameters = true_parameters(tables.truth, system, self.swept)
-        self._experiments = true_experiments(tables.truth, system)
-        self._methods = _read_methods(self._grid["method"], tables.methods)
+        self._fitted = self._follow_scenarios()
+        self._check()
+        self._methods = read_methods(self._grid["method"], tables.methods)
         self._grid["method"] = tuple(self._methods)
 
+    def _follow_scenarios(self) -> dict[tuple[str, str], Model]:
+        fitted = {(label, ""): model for label, model in self._models.items()}
+        for (label, model), scenario in itertools.product(self._models.items(), self._scenarios.values()):
+            with within(scenario.place):
+                place = f"models.{shorten(label)}" if label else "model"
+                fitted[label, scenario.label] = follow(model, scenario, place)
+        return fitted
+
+    def _check(self) -> None:
+        check_grid(self._grid, self._scenarios.values())
+        check_known(self.null, self.parameter_names, "null", "estimated by a model")
+        check_precision(self.precision, bool(self.null), len(self._models))
+        if self.keep_curves and (self.real or any(s.model is None for s in self._scenarios.values())):
+            raise InputError(
+                "keep_curves needs to know the number of sampling times, so it goes with neither [data] nor "
+                "truth.use. Remove it, and look at single fits with data2ld replay."
+            )
+
     def _check_size(self) -> None:
-        cells = math.prod(map(len, self._grid.values()))
-        observations = self._grid["N"][-1] * len(self._observed) * max(len(self._tables.truth.experiments), 1)
+        cells, count = math.prod(map(len, self._grid.values())), max(self._grid.get("N", [0]))
+        observations = max(
+            (sum(x.size(count, len(s.observed)) for x in s.schedules) for s in self._scenarios.values()),
+            default=0,
+        )
         for place, count, things, limit in (
             ("grid", cells, "cells", MAX_CELLS),
             ("replicates", cells * self.replicates, "fits over the grid", MAX_FITS),
@@ -149,14 +98,19 @@ class Campaign:
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of the campaign's file, defaults included, ready for JSON or for `Campaign(**keys)`."""
-        plain = {"model", "grid", "methods"}
-        keys = self._tables.model_dump(mode="json", exclude=plain, exclude_none=True, warnings=False)
-        parameters = {name: list(x) if isinstance(x, tuple) else x for name, x in self._parameters.items()}
-        keys["truth"] |= {"observed": list(self._observed), "parameters": parameters}
-        keys["model"] = self._model.to_dict()
+        tables = self._tables
+        apart = {"model", "models", "scenarios", "grid", "methods"} | ({"noise"} if self.real else set())
+        keys = tables.model_dump(mode="json", exclude=apart, exclude_none=True, warnings=False)
+        if scenario := self._scenarios.get(""):
+            keys["truth"] |= scenario.settled_keys(self._swept)
+        elif self._scenarios:
+            keys["scenarios"] = {label: scenario.changes for label, scenario in self._scenarios.items()}
+        keys["model"] = self._models[""].to_dict() if "" in self._models else tables.model
+        if "" not in self._models:
+            keys["models"] = {label: tables.models.get(label, {}) for label in self._models}
         keys["grid"] = {name: list(axis) for name, axis in self._grid.items()}
-        keys["methods"] = copy.deepcopy(self._methods)
-        return keys
+        keys["methods"] = self._methods
+        return copy.deepcopy(keys)
 
     def with_replicates(self, replicates: int) -> Self:
         campaign = type(self)(**self.to_dict() | {"replicates": replicates})
@@ -173,7 +127,23 @@ class Campaign:
 
     @property
     def replicates(self) -> int:
-        return self._tables.replicates
+        """The data sets of each setting; with `precision`, the most. 0 for real data, whose files say."""
+        return self._tables.replicates or 0
+
+    @property
+    def real(self) -> bool:
+        """Whether the data sets are read from files, and not simulated."""
+        return self._tables.data is not None
+
+    @property
+    def null(self) -> dict[str, float]:
+        """The values that intervals are tested against."""
+        return dict(self._tables.null or {})
+
+    @property
+    def precision(self) -> dict[str, float]:
+        """The Monte Carlo error of each measure at which a setting stops."""
+        return dict(self._tables.precision or {})
 
     @property
     def level(self) -> float:
@@ -191,7 +161,18 @@ class Campaign:
 
     @property
     def model(self) -> Model:
-        return self._model
+        """The fitted model; of several, the first."""
+        return next(iter(self._models.values()))
+
+    @property
+    def models(self) -> dict[str, Model]:
+        """The fitted models by label. Where `model` is no dimension, the one label is ""."""
+        return dict(self._models)
+
+    @property
+    def scenarios(self) -> dict[str, Scenario]:
+        """By label, as `models` are. Real data have none."""
+        return dict(self._scenarios)
 
     @property
     def directory(self) -> Path | None:
@@ -200,35 +181,50 @@ class Campaign:
 
     @property
     def grid(self) -> dict[str, tuple[Any, ...]]:
-        """The values along method, sigma, N and each swept parameter. Numbers are in rising order."""
+        """The values along each axis: method, then any of model, scenario, sigma, N and swept parameters."""
         return dict(self._grid)
 
     @property
     def swept(self) -> tuple[str, ...]:
         """The parameters whose true value is a dimension of the grid."""
-        return tuple(name for name in self._grid if name not in GridTable.model_fields)
+        return self._swept
+
+    @property
+    def truth_axes(self) -> tuple[str, ...]:
+        """The axes along which the true values can differ."""
+        return (*["scenario"] * any(self._scenarios), *self._swept)
+
+    def estimands(self, model: str = "") -> tuple[str, ...]:
+        """What the model with this label estimates: its parameters, and then its derived quantities."""
+        return estimands(self._models[model])
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
-        """What each fit estimates. An unknown function `k` has the coefficients `k[0]`, `k[1]`, ..."""
-        return tuple(
-            f"{parameter.name}[{k}]" if parameter.kind else parameter.name
-            for parameter in self._model._system.parameters
-            for k in range(parameter.size)
-        )
+        """What any model estimates. An unknown function `k` has the coefficients `k[0]`, `k[1]`, ..."""
+        return tuple(dict.fromkeys(name for label in self._models for name in self.estimands(label)))
 
     @property
     def state_names(self) -> tuple[str, ...]:
-        return self._model.states
+        return tuple(dict.fromkeys(state for model in self._models.values() for state in model.states))
 
     def cells(self) -> Iterator[dict[str, Any]]:
-        """Each combination of sigma, N and swept values. All methods fit the same data sets of a cell."""
+        """Each combination of the values of every axis but method."""
         axes = {name: axis for name, axis in self._grid.items() if name != "method"}
         return (dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values()))
 
-    def n_points(self, N: int) -> int:
-        """The length of a fitted curve: N times for each experiment."""
-        return N * len(self._experiments)
+    def n_points(self, N: int = 0) -> int:
+        """The length of the longest fitted curve: the distinct times of each experiment, at this N."""
+        return max((sum(x.n_points(N) for x in s.schedules) for s in self._scenarios.values()), default=0)
+
+    def _label(self, axis: str, cell: Mapping[str, Any]) -> str:
+        """A cell's model or scenario; "" where that is no dimension."""
+        return "" if axis in self._swept else str(cell.get(axis, ""))
+
+    def _scenario(self, cell: Mapping[str, Any]) -> Scenario:
+        return self._scenarios[self._label("scenario", cell)]
+
+    def _model(self, cell: Mapping[str, Any]) -> Model:
+        return self._fitted[self._label("model", cell), self._label("scenario", cell)]
 
     def method_spec(self, label: str) -> tuple[str, dict[str, Any]]:
         """The `use` and the settings behind a label of the grid."""
@@ -244,4 +240,5 @@ class Campaign:
 
     def __repr__(self) -> str:
         shape = " × ".join(f"{len(axis)} {name}" for name, axis in self._grid.items())
-        return f"<Campaign {self.name!r}: {shape} × {self.replicates:,} replicates>"
+        rows = "real data sets" if self.real else f"{self.replicates:,} replicates"
+        return f"<Campaign {self.name!r}: {shape} × {rows}>"

@@ -1,6 +1,8 @@
 """The keys of a campaign file, each checked on its own."""
 
+import datetime
 import json
+import os
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
@@ -9,13 +11,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, ConfigDict, Field, WrapValidator, field_validator, model_validator
 
-from data2ld.engine.internal import AnyCase, ByName, Integer, Number, OneOrMany, Schema, shorten
+from data2ld.engine.internal import AnyCase, ByName, Integer, Number, OneOrMany, Schema, plain, shorten
 
 MAX_FITS = 10**9
-MAX_CELLS = 100_000  # combinations of method, sigma, N and swept values
+MAX_CELLS = 100_000  # combinations of the grid's values
 MAX_OBSERVATIONS = 10**7  # of one data set
 MAX_EXPERIMENTS = 1_000
 MAX_LABEL_LENGTH = 200
+SPACINGS = ("equal", "random", "log")
 
 
 def _printable(label: str) -> str:
@@ -79,20 +82,59 @@ def _number_text_or_samples(given: Any, number: Any) -> Any:
     return given if isinstance(given, str) else number(given)
 
 
+def _list_or_lists_by_series(given: Any, numbers: Any) -> Any:
+    if isinstance(given, Mapping):
+        return {plain(str(name)): numbers(own) for name, own in given.items()}
+    return numbers(given)
+
+
+def _spacing_or_lists(given: Any, numbers: Any) -> Any:
+    if not isinstance(given, str):
+        return _list_or_lists_by_series(given, numbers)
+    if (word := plain(given).lower()) not in SPACINGS:
+        raise ValueError(f"should be 'equal' or 'random' or 'log', or a list, not {shorten(given)!r}.")
+    return word
+
+
+def _storable(table: dict[str, Any], place: str = "") -> dict[str, Any]:
+    """The store keeps the campaign as JSON, and a resumed run must see the same settings."""
+    stored = {}
+    for key, value in table.items():
+        try:
+            stored[key] = json.loads(json.dumps(value, allow_nan=False, default=lambda x: x.tolist()))
+        except (AttributeError, TypeError, ValueError):
+            raise ValueError(
+                f"{place}{shorten(key)} cannot be stored. "
+                "Give finite numbers, text, true or false, or lists and tables of them."
+            ) from None
+    return stored
+
+
 Label = Annotated[str, AfterValidator(_printable)]
+Positive = Annotated[Number, Field(gt=0)]
+Times = Annotated[OneOrMany[Number], WrapValidator(_spacing_or_lists)]
+Weights = Annotated[OneOrMany[Positive], WrapValidator(_list_or_lists_by_series)]
 TrueValue = Annotated[Number, WrapValidator(_number_text_or_list)]
 TrueInput = Annotated[Number, WrapValidator(_number_text_or_samples)]
 
 
 class ExperimentTable(Schema):
     label: Label | None = None
+    times: Times | None = None
+    weights: Weights | None = None
     initial: ByName[Number] = Field(default_factory=dict)
     inputs: ByName[TrueInput] = Field(default_factory=dict)
 
 
 class TruthTable(Schema):
-    span: OneOrMany[Number]
-    times: Annotated[Literal["equal", "random"], AnyCase] = "equal"
+    """The first keys are those of a model file, and are checked as such."""
+
+    equations: OneOrMany[str] | None = None
+    outputs: ByName[str] | None = None
+    use: str | None = None
+    span: OneOrMany[Number] | None = None
+    times: Times = "equal"  # type: ignore[assignment]
+    weights: Weights | None = None
     observed: OneOrMany[str] | None = None
     parameters: ByName[TrueValue] = Field(default_factory=dict)
     initial: ByName[Number] = Field(default_factory=dict)
@@ -108,10 +150,17 @@ class TruthTable(Schema):
 
     @field_validator("span")
     @classmethod
-    def _check_span(cls, span: tuple[float, ...]) -> tuple[float, ...]:
-        if len(span) != 2 or not 0 < span[1] - span[0] < float("inf"):
+    def _check_span(cls, span: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if span is not None and (len(span) != 2 or not 0 < span[1] - span[0] < float("inf")):
             raise ValueError("give the first time and a later last time, as in span = [0, 60].")
         return span
+
+    @field_validator("use")
+    @classmethod
+    def _check_use(cls, use: str | None) -> str | None:
+        if use is not None and ":" not in use:
+            raise ValueError(f'{shorten(use)!r} names no object. Write use = "module:Name".')
+        return use
 
 
 class NoiseTable(Schema):
@@ -119,7 +168,7 @@ class NoiseTable(Schema):
     distribution: Annotated[Literal["gaussian", "t"], AnyCase] = "gaussian"
     df: Annotated[Number, Field(gt=2)] | None = None
     ar1: Annotated[Number, Field(gt=-1, lt=1)] = 0.0
-    multiplier: ByName[Annotated[Number, Field(gt=0)]] = Field(default_factory=dict)
+    multiplier: ByName[Positive] = Field(default_factory=dict)
 
     @field_validator("distribution", mode="before")
     @classmethod
@@ -136,6 +185,18 @@ class NoiseTable(Schema):
         return self
 
 
+class ScenarioTable(Schema):
+    """Its keys are checked once they have replaced those of [truth] and [noise]."""
+
+    truth: dict[str, Any] = Field(default_factory=dict)
+    noise: dict[str, Any] = Field(default_factory=dict)
+
+
+class Merged(Schema):
+    truth: TruthTable = TruthTable()
+    noise: NoiseTable = NoiseTable()
+
+
 class GridTable(Schema):
     """Any further key is a parameter whose true value is swept."""
 
@@ -143,18 +204,64 @@ class GridTable(Schema):
     __pydantic_extra__: dict[str, Annotated[OneOrMany[Number], AfterValidator(_axis)]] = Field(init=False)
 
     method: OneOrMany[Label] = ("data2ld",)
-    sigma: Annotated[OneOrMany[Annotated[Number, Field(ge=0)]], AfterValidator(_axis)]
+    sigma: Annotated[OneOrMany[Annotated[Number, Field(ge=0)]], AfterValidator(_axis)] = ()
     N: Annotated[
         OneOrMany[Annotated[Integer, Field(ge=2), _at_most(MAX_OBSERVATIONS)]], AfterValidator(_axis)
-    ]
+    ] = ()
 
 
 class Grid(Schema):
     grid: GridTable
 
 
+class LabelsTable(Schema):
+    model: OneOrMany[Label] = ()
+    scenario: OneOrMany[Label] = ()
+
+
+class GridLabels(Schema):
+    grid: LabelsTable
+
+
 class LimitsTable(Schema):
-    fit_seconds: Annotated[Number, Field(gt=0)] | None = None
+    fit_seconds: Positive | None = None
+
+
+class DataTable(Schema):
+    """Any further key is an option of the reader."""
+
+    model_config = ConfigDict(extra="allow")
+
+    file: str | None = None
+    files: OneOrMany[str] | None = None
+    by: str | Integer | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keep_to_json(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        return _storable({str(key): _as_text(value) for key, value in given.items()})
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if (self.file is None) == (not self.files):
+            raise ValueError('give either file = "all.csv" with by = "COLUMN", or files = "folder/*.csv".')
+        if self.file is not None and self.by is None:
+            raise ValueError('say which column tells the data sets apart, as in by = "id".')
+        if self.files and self.by is not None:
+            raise ValueError("each of the files is one data set. Remove by, or give one file.")
+        return self
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+
+def _as_text(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_as_text(item) for item in value]
+    return str(value) if isinstance(value, os.PathLike | datetime.date | datetime.time) else value
 
 
 class CampaignTables(Schema):
@@ -162,27 +269,36 @@ class CampaignTables(Schema):
 
     name: Label = "campaign"
     seed: Annotated[Integer, Field(ge=0, lt=2**64)] = 0
-    replicates: Annotated[Integer, Field(ge=1), _at_most(MAX_FITS)]
+    replicates: Annotated[Integer, Field(ge=1), _at_most(MAX_FITS)] | None = None
     level: Annotated[Number, Field(gt=0, lt=1)] = 0.95
     keep_curves: bool = False
-    model: dict[str, Any]
-    truth: TruthTable
+    null: ByName[Number] | None = None
+    model: dict[str, Any] = Field(default_factory=dict)
+    models: dict[Label, dict[str, Any]] = Field(default_factory=dict)
+    truth: TruthTable | None = None
     noise: NoiseTable = NoiseTable()
-    grid: ByName[Any]
+    scenarios: dict[Label, ScenarioTable] = Field(default_factory=dict)
+    data: DataTable | None = None
+    grid: ByName[Any] = Field(default_factory=dict)
     methods: dict[Label, dict[str, Any]] = Field(default_factory=dict)
+    precision: dict[str, Positive] | None = None
     limits: LimitsTable = LimitsTable()
 
-    @field_validator("methods")
+    @field_validator("methods", "models")
     @classmethod
     def _keep_to_json(cls, tables: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
-        """The store keeps the campaign as JSON, and a resumed run must see the same settings."""
-        for label, table in tables.items():
-            for key, value in table.items():
-                try:
-                    table[key] = json.loads(json.dumps(value, allow_nan=False, default=lambda x: x.tolist()))
-                except (AttributeError, TypeError, ValueError):
-                    raise ValueError(
-                        f"{shorten(label)}.{shorten(key)} cannot be stored. "
-                        "Give finite numbers, text, true or false, or lists and tables of them."
-                    ) from None
-        return tables
+        return {label: _storable(table, f"{shorten(label)}.") for label, table in tables.items()}
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        """A campaign either simulates its data sets or reads them."""
+        if self.data is None:
+            if self.replicates is None:
+                raise ValueError("replicates: this key is missing. Add it.")
+            if self.truth is None and not self.scenarios:
+                raise ValueError("truth: this key is missing. Add it, or for real data add [data].")
+            return self
+        for key in ("replicates", "truth", "noise", "scenarios", "precision"):
+            if key in self.model_fields_set:
+                raise ValueError(f"{key} is for simulated data, and [data] gives real ones. Remove one.")
+        return self

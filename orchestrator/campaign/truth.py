@@ -1,8 +1,7 @@
 """The [truth] of a campaign, checked against its model and laid out by experiment."""
 
 import math
-from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,8 +16,9 @@ from data2ld.engine.internal import (
     parse_expression,
     plain,
     shorten,
-    suggest,
 )
+from data2ld.orchestrator.campaign.names import check_distinct, check_known
+from data2ld.orchestrator.campaign.sampling import Schedule, schedule
 from data2ld.orchestrator.campaign.tables import ExperimentTable, TruthTable
 
 INPUT_SAMPLES = 201  # at which an input that is given as an expression is measured
@@ -26,26 +26,28 @@ INPUT_SAMPLES = 201  # at which an input that is given as an expression is measu
 
 class TrueExperiment(NamedTuple):
     label: str
+    schedule: Schedule
+    start: float  # the time of the initial values
     initial: Mapping[str, float]
     inputs: Mapping[str, Series]
 
 
-def check_known(names: Iterable[str], valid: Collection[str], place: str, kind: str) -> None:
-    for name in names:
-        if name not in valid:
-            raise InputError(f"{place}: {shorten(name)!r} is not {kind}. {suggest(shorten(name), valid)}")
+class Setup(NamedTuple):
+    """What the experiments of one truth share."""
+
+    truth: TruthTable
+    system: System
+    observed: tuple[str, ...]
+    holds: Mapping[str, str]  # of the inputs of the truth and of every fitted model
+    latest_start: float  # unless one is given
 
 
-def check_distinct(names: Iterable[str], place: str) -> None:
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise InputError(f"{place}: {shorten(name)!r} is listed more than once. Keep one.")
-
-
-def observed_series(truth: TruthTable, system: System) -> tuple[str, ...]:
-    """In the model's order. By default the outputs, or if there are none, every state."""
+def observed_series(truth: TruthTable, system: System, modelled: Collection[str]) -> tuple[str, ...]:
+    """In the truth's order. By default its outputs, or else its states that are `modelled`."""
     if truth.observed is None:
-        return tuple(system.outputs or system.orders)
+        return tuple(
+            system.outputs or [state for state in system.orders if state in modelled] or system.orders
+        )
     valid, names = [*system.orders, *system.outputs], [plain(name) for name in truth.observed]
     check_known(names, valid, "truth.observed", "a state or output")
     check_distinct(names, "truth.observed")
@@ -83,12 +85,11 @@ def check_value(parameter: Parameter, value: Any, place: str) -> Any:
 def true_parameters(truth: TruthTable, system: System, swept: Collection[str]) -> dict[str, Any]:
     """The true value of each free parameter that is not swept."""
     free = {parameter.name: parameter for parameter in system.parameters}
-    check_known(truth.parameters, [*free, *system.fixed], "truth.parameters", "a parameter of the model")
     for name, fixed in system.fixed.items():
         if truth.parameters.get(name, fixed) != fixed:
             raise InputError(
                 f"truth.parameters.{name}: the model fixes {name} at {fixed:g}, and the data are simulated "
-                "from the model. Remove one of the two values."
+                "from the model. Remove one of the two values, or give truth.equations."
             )
     if missing := [name for name in free if name not in truth.parameters and name not in swept]:
         raise InputError(
@@ -138,11 +139,26 @@ def _measure(given: Any, hold: str, first: float, last: float, place: str) -> Se
     return Series(times, np.array([_value_at(tree, time, place) for time in times]))
 
 
-def _experiment(table: ExperimentTable, place: str, truth: TruthTable, system: System) -> TrueExperiment:
+def _start(setup: Setup, given: float | None, times: Schedule, place: str) -> float:
+    """The time of the initial values."""
+    known = setup.system.initial_time
+    if known is None:
+        return min(setup.latest_start, times.first) if given is None else given
+    if given is not None and given != known:
+        raise InputError(
+            f"{place}.initial: t is {given:g} here, but {known:g} in [model.initial]. Remove one of the two."
+        )
+    return known
+
+
+def _experiment(table: ExperimentTable, place: str, setup: Setup) -> TrueExperiment:
+    truth, system = setup.truth, setup.system
     keys = {state + "'" * k: (state, k) for state, order in system.orders.items() for k in range(order)}
     for given, where in ((truth, "truth"), (table, place)):
-        check_known(given.initial, keys, f"{where}.initial", "a state or one of its lower derivatives")
-        check_known(given.inputs, system.inputs, f"{where}.inputs", "an input of the model")
+        check_known(
+            given.initial, [*keys, "t"], f"{where}.initial", "a state or one of its lower derivatives"
+        )
+        check_known(given.inputs, setup.holds, f"{where}.inputs", "an input of the model")
     initial, inputs = truth.initial | table.initial, truth.inputs | table.inputs
     for key, derivative in keys.items():
         known = system.initial.get(derivative)
@@ -160,26 +176,27 @@ def _experiment(table: ExperimentTable, place: str, truth: TruthTable, system: S
                 f"{place}.initial: {key} is {initial[key]:g} here, but {known.args[0]:g} in [model.initial]. "
                 "Remove one of the two."
             )
-    first = truth.span[0] if system.initial_time is None else min(truth.span[0], system.initial_time)
+    times = schedule(truth, table, setup.observed, place)
+    start = _start(setup, initial.pop("t", None), times, place)
     measured = {}
-    for name, hold in system.inputs.items():
+    for name, hold in setup.holds.items():
         if name not in inputs:
             raise InputError(
                 f"{place}.inputs: the true course of {name} is missing. "
                 "Give an expression in t, or { times = [...], values = [...] }."
             )
-        where = place if name in table.inputs else "truth"
-        measured[name] = _measure(inputs[name], hold, first, truth.span[1], f"{where}.inputs.{name}")
-    return TrueExperiment(table.label or "", initial, measured)
+        where = f"{place if name in table.inputs else 'truth'}.inputs.{name}"
+        measured[name] = _measure(inputs[name], hold, min(start, times.first), times.last, where)
+    return TrueExperiment(table.label or "", times, start, initial, measured)
 
 
-def true_experiments(truth: TruthTable, system: System) -> tuple[TrueExperiment, ...]:
-    """Each experiment takes from [truth] the initial values and inputs that it does not give itself."""
-    if not truth.experiments:
-        return (_experiment(ExperimentTable(), "truth", truth, system),)
+def true_experiments(setup: Setup) -> tuple[TrueExperiment, ...]:
+    """Each experiment takes from [truth] the times, initial values and inputs that it does not give."""
+    if not setup.truth.experiments:
+        return (_experiment(ExperimentTable(), "truth", setup),)
     experiments = tuple(
-        _experiment(table, f"truth.experiments[{k}]", truth, system)._replace(label=table.label or str(k))
-        for k, table in enumerate(truth.experiments, 1)
+        _experiment(table, f"truth.experiments[{k}]", setup)._replace(label=table.label or str(k))
+        for k, table in enumerate(setup.truth.experiments, 1)
     )
     check_distinct((experiment.label for experiment in experiments), "truth.experiments")
     return experiments

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from data2ld.engine import InputError, Model
 from data2ld.orchestrator import Campaign
-from data2ld.orchestrator.sources.simulation import check_scenarios
+from data2ld.orchestrator.sources.cell import check_cells
 
 CLEAN = """\
 name = "head-impact"
@@ -279,4 +279,4 @@ def test_the_campaigns_in_the_docs_can_be_simulated(load, checkout):
     texts = re.findall(r"```toml\n(.*?)```", (checkout / "docs" / "campaigns.md").read_text(), re.DOTALL)
     assert len(texts) >= 2
     for text in texts:
-        check_scenarios(load(text))
+        check_cells(load(text))

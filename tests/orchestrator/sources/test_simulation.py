@@ -10,8 +10,9 @@ from scipy import integrate, stats
 from data2ld.engine import InputError, fit
 from data2ld.engine.methods import make_method
 from data2ld.orchestrator import Campaign
-from data2ld.orchestrator.sources import simulation, streams
-from data2ld.orchestrator.sources.simulation import Scenario, bound_note, check_scenarios
+from data2ld.orchestrator.sources import bound, source, streams
+from data2ld.orchestrator.sources.bound import bound_note
+from data2ld.orchestrator.sources.cell import Cell, check_cells
 
 TIMES = np.linspace(0, 4, 21)
 DECAY = 3 * np.exp(-0.5 * TIMES)
@@ -29,15 +30,15 @@ def decay(model=None, truth=(), grid=(), **keys):
 
 
 def first(campaign):
-    return Scenario(campaign, next(campaign.cells()))
+    return Cell(campaign, next(campaign.cells()))
 
 
-def series(scenario, replicate=0, name="x", experiment=0):
-    return scenario.observations(replicate).experiments[experiment].series[name]
+def series(cell, replicate=0, name="x", experiment=0):
+    return cell.observations(replicate).experiments[experiment].series[name]
 
 
-def data_sets(scenario, count):
-    return scenario._values(scenario._equal, np.arange(count))
+def data_sets(cell, count):
+    return np.concatenate([lot.values for lot in cell.source.lots(np.arange(count))])
 
 
 @settings(max_examples=50, derandomize=True, deadline=None, database=None)
@@ -68,9 +69,9 @@ def test_the_stream_never_changes():
     ids=lambda value: str(value) if isinstance(value, dict) else "",
 )
 def test_the_noise_has_the_stated_law(noise, sd):
-    scenario = first(decay(noise=noise))
-    values = data_sets(scenario, 4000)
-    assert series(scenario, 17).values.tobytes() == values[17].tobytes()
+    cell = first(decay(noise=noise))
+    values = data_sets(cell, 4000)
+    assert series(cell, 17).values.tobytes() == values[17].tobytes()
     errors, phi, df = (values - DECAY) / (0.02 * sd), noise.get("ar1", 0), noise.get("df")
     z = np.c_[errors[:, 0], (errors[:, 1:] - phi * errors[:, :-1]) / np.sqrt(1 - phi**2)]
     law = stats.t(df, scale=np.sqrt(1 - 2 / df)) if df else stats.norm()
@@ -81,24 +82,26 @@ def test_the_noise_has_the_stated_law(noise, sd):
 
 
 def test_data_follow_the_values_of_labels_and_not_their_places():
-    cell = {"sigma": 0.02, "N": 21, "k": 0.5}
-    small = Scenario(decay(grid={"k": 0.5}), cell)
+    labels = {"sigma": 0.02, "N": 21, "k": 0.5}
+    small = Cell(decay(grid={"k": 0.5}), labels)
     grid = {"k": [0.1, 0.5], "sigma": [0.01, 0.02], "N": [11, 21], "method": ["nls", "sa"]}
     grown = decay(grid=grid, name="other", level=0.9)
-    same = Scenario(grown, {"k": np.float64(0.5), "N": np.int64(21), "sigma": np.float64(0.02)})
+    same = Cell(grown, {"k": np.float64(0.5), "N": np.int64(21), "sigma": np.float64(0.02)})
     assert series(same, 3).values.tobytes() == series(small, 3).values.tobytes()
     assert same.seed("sa", 3) == small.seed("sa", 3)
     assert len({same.seed("sa", 3), same.seed("sa", 4), same.seed("sft", 3)}) == 3
 
-    others = [Scenario(grown, cell | change) for change in ({"sigma": 0.01}, {"k": 0.1})]
-    noises = [data_sets(s, 200) - s._equal.truth.values for s in (small, *others, first(decay(seed=1)))]
+    others = [Cell(grown, labels | change) for change in ({"sigma": 0.01}, {"k": 0.1})]
+    noises = [
+        data_sets(s, 200) - s.source.regular.truth.values for s in (small, *others, first(decay(seed=1)))
+    ]
     assert np.abs(np.corrcoef([noise.ravel() for noise in noises]) - np.eye(4)).max() < 0.07
     assert others[1].truth_vector == pytest.approx([0.1])
 
 
 def test_random_times_are_uniform_new_for_each_replicate_and_on_the_true_curve():
-    scenario = first(decay(truth={"times": "random"}, grid={"sigma": 0}))
-    samples = [series(scenario, replicate) for replicate in range(30)]
+    cell = first(decay(truth={"times": "random"}, grid={"sigma": 0}))
+    samples = [series(cell, replicate) for replicate in range(30)]
     times = np.array([sample.times for sample in samples])
     assert (times[:, [0, -1]] == [0, 4]).all()
     assert len(np.unique(times[:, 1:-1])) == 30 * 19
@@ -129,9 +132,9 @@ def test_experiments_inputs_outputs_and_a_varying_coefficient_against_scipy():
         },
         grid={"sigma": 0, "N": 21},
     )
-    scenario = first(campaign)
-    assert scenario._equal.design.parameters == campaign.parameter_names
-    assert scenario._equal.truth.curve.shape == (2, campaign.n_points(21))
+    cell = first(campaign)
+    assert cell.source.regular.design.parameters == campaign.parameter_names
+    assert cell.source.regular.truth.curve.shape == (2, campaign.n_points(21))
     courses = [(1, lambda t: t / 2 + 1), (5, lambda t: np.interp(t, [-1, 1, 4], [0, 2, 0]))]
     for experiment, (start, v) in enumerate(courses):
 
@@ -140,30 +143,30 @@ def test_experiments_inputs_outputs_and_a_varying_coefficient_against_scipy():
             return [2 * (1.1 <= t < 2.3) - flow, flow - 0.3 * y[1] + v(t)]
 
         a, b = integrate.solve_ivp(slope, (-1, 4), [start, 0], t_eval=TIMES, rtol=1e-10, atol=1e-12).y
-        assert set(scenario.observations(0).experiments[experiment].series) == {"a", "total"}
-        assert series(scenario, 0, "a", experiment).values == pytest.approx(a, rel=1e-6)
-        assert series(scenario, 0, "total", experiment).values == pytest.approx(a + 2 * b, rel=1e-6)
+        assert set(cell.observations(0).experiments[experiment].series) == {"a", "total"}
+        assert series(cell, 0, "a", experiment).values == pytest.approx(a, rel=1e-6)
+        assert series(cell, 0, "total", experiment).values == pytest.approx(a + 2 * b, rel=1e-6)
 
 
 def test_the_range_of_a_series_is_taken_over_all_experiments():
-    scenario = first(decay(truth={"experiments": [{}, {"initial": {"x": 0}}]}))
-    assert data_sets(scenario, 2000).std(axis=0) == pytest.approx(0.02 * 3, rel=0.07)
+    cell = first(decay(truth={"experiments": [{}, {"initial": {"x": 0}}]}))
+    assert data_sets(cell, 2000).std(axis=0) == pytest.approx(0.02 * 3, rel=0.07)
 
 
 @pytest.mark.parametrize("times", ["equal", "random"])
 @pytest.mark.parametrize("label", ["data2ld", "sa"])
 def test_a_fit_is_the_same_in_any_batch_and_alone(label, times, monkeypatch):
     campaign = decay(truth={"times": times}, grid={"method": label}, keep_curves=True, level=0.8)
-    scenario, method = first(campaign), make_method(label, {})
-    whole, messages = scenario.fit(label, method, np.arange(7))
-    monkeypatch.setattr(simulation, "BATCH_NUMBERS", 2 * 21)
-    assert scenario.max_batch == 2
+    cell, method = first(campaign), make_method(label, {})
+    whole, messages = cell.fit(label, method, np.arange(7))
+    monkeypatch.setattr(source, "BATCH_NUMBERS", 2 * 21)
+    assert cell.source.max_batch == 2
     part, _ = first(campaign).fit(label, method, [6, 1, 2])
     for name in whole.keys() - {"seconds"}:
         assert part[name].tobytes() == whole[name][[6, 1, 2]].tobytes(), name
     assert (whole["status"].tolist(), messages) == ([1] * 7, {})
 
-    alone = fit(campaign.model, scenario.observations(6), method, seed=scenario.seed(label, 6))
+    alone = fit(campaign.model, cell.observations(6), method, seed=cell.seed(label, 6))
     assert alone.estimate["k"] == whole["estimate"][6, 0]
     assert tuple(alone.interval(0.8)["k"]) == pytest.approx((whole["lower"][6, 0], whole["upper"][6, 0]))
     errors = whole["curve"][:, 0] - 3 * np.exp(-whole["curve_time"] / 2)
@@ -201,11 +204,11 @@ def test_the_bound_equals_dense_algebra(noise):
 
 
 def test_the_bound_for_random_times_averages_the_variance(monkeypatch):
-    monkeypatch.setattr(simulation, "BOUND_DESIGNS", 5)
+    monkeypatch.setattr(bound, "BOUND_DESIGNS", 5)
     campaign = decay(truth={"times": "random"}, noise={"scale": "absolute"})
-    scenario = first(campaign)
-    bounds = [decay_bound(series(scenario, replicate).times, 0.02**2 * np.eye(21)) for replicate in range(5)]
-    assert scenario.bound() == pytest.approx([np.sqrt(np.mean(np.square(bounds)))], rel=1e-6)
+    cell = first(campaign)
+    bounds = [decay_bound(series(cell, replicate).times, 0.02**2 * np.eye(21)) for replicate in range(5)]
+    assert cell.bound() == pytest.approx([np.sqrt(np.mean(np.square(bounds)))], rel=1e-6)
     assert "replicates 0 to 4" in bound_note(campaign)
 
 
@@ -228,7 +231,7 @@ def test_the_bound_on_the_papers_model(shared, checkout):
     campaign = Campaign.load(checkout / "examples" / "demo.toml")
     for N, rows in reference.groupby("N"):
         expected = 0.05 * rows["range"] * rows["bound_per_unit_noise_sd"]
-        assert Scenario(campaign, {"sigma": 0.05, "N": N}).bound() == pytest.approx(expected.values, rel=1e-4)
+        assert Cell(campaign, {"sigma": 0.05, "N": N}).bound() == pytest.approx(expected.values, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -244,4 +247,4 @@ def test_the_bound_on_the_papers_model(shared, checkout):
 )
 def test_a_truth_that_cannot_be_simulated_is_refused(keys, message):
     with pytest.raises(InputError, match=message):
-        check_scenarios(decay(**keys))
+        check_cells(decay(**keys))

@@ -1,0 +1,149 @@
+"""The models of a campaign: [model], and those that replace some of its keys.
+
+What a model inherits but has no use for is dropped. So one that lacks a term also lacks the bounds of that
+term's parameter, and the derived quantities that need it.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from itertools import pairwise
+from typing import Any
+
+from data2ld.engine import InputError, Model
+from data2ld.engine.internal import as_list, plain, scan, shorten, split_equations
+from data2ld.orchestrator.campaign.names import within
+
+Keys = Mapping[str, Any]
+
+_ALWAYS_KNOWN = {"t", "pi", "π", "inf"}
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _texts(item)
+
+
+def _words(value: Any) -> Iterator[tuple[str, int, bool]]:
+    """Each name in the expressions of a key, the order of its derivative, and whether it is called."""
+    for text in _texts(value):
+        for part in split_equations(text):
+            try:
+                tokens = scan(part, "").tokens
+            except InputError:
+                continue  # the model refuses it, and knows its place
+            for token, following in pairwise(tokens):
+                if token.kind == "name":
+                    yield token.text, token.order, following.kind == "("
+
+
+def names_in(value: Any) -> set[str]:
+    return {name for name, _, _ in _words(value)}
+
+
+def _needs(text: Any) -> set[str]:
+    return {name for name, _, called in _words(text) if not called} - _ALWAYS_KNOWN
+
+
+def states_in(equations: Any) -> dict[str, int]:
+    """The highest derivative of each name that has one."""
+    orders: dict[str, int] = {}
+    for name, order, _ in _words(equations):
+        if order:
+            orders[name] = max(order, orders.get(name, 0))
+    return orders
+
+
+def _table(keys: Keys, name: str) -> dict[str, Any]:
+    table = keys.get(name, {})
+    if name == "inputs" and not isinstance(table, Mapping):
+        return {str(entry): {} for entry in as_list(table)}
+    return {plain(str(key)): x for key, x in table.items()} if isinstance(table, Mapping) else {}
+
+
+def overlay(base: Keys, changes: Keys) -> dict[str, Any]:
+    """The keys of the model in which `changes` replace those of `base`."""
+    keys = {**base, **changes}
+
+    def keep(table: str, names: Iterable[str]) -> None:
+        if table in base and table not in changes:
+            wanted = set(names)
+            keys[table] = {name: x for name, x in _table(base, table).items() if name in wanted}
+
+    orders = states_in(keys.get("equations"))
+    lost = states_in(base.get("equations")).keys() - orders.keys()
+    keep(
+        "outputs", (y for y, x in _table(base, "outputs").items() if y not in orders and not _needs(x) & lost)
+    )
+    keep("initial", ["t", *(state + "'" * k for state, order in orders.items() for k in range(order))])
+    keep("basis", _table(base, "basis").keys() - lost)
+
+    derived = _table(keys, "derived")
+    used = names_in([keys.get(key) for key in ("equations", "outputs", "initial", "doses", "space")])
+    for _ in derived:  # one that the equations use may use others
+        used |= names_in([text for name, text in derived.items() if name in used])
+    known = used | _table(keys, "outputs").keys() | _table(keys, "parameters").keys() & _fixed(keys)
+    for _ in derived:
+        known |= {name for name, text in derived.items() if _needs(text) <= known}
+    keep("derived", known)
+    used |= names_in(keys.get("derived"))
+    keep("parameters", used)
+    keep("inputs", used)
+    return keys
+
+
+def _fixed(keys: Keys) -> set[str]:
+    return {name for name, x in _table(keys, "parameters").items() if isinstance(x, Mapping) and "value" in x}
+
+
+def plain_keys(keys: Keys) -> dict[str, Any]:
+    """A campaign's keys with each `Model` as a dictionary. One under `models` inherits nothing."""
+    keys = dict(keys)
+    if isinstance(keys.get("model"), Model):
+        keys["model"] = keys["model"].to_dict()
+    if isinstance(keys.get("models"), Mapping) and isinstance(keys.get("model", {}), Mapping):
+        blank = {key: "separate" if key == "noise" else {} for key in keys.get("model", {})}
+        keys["models"] = {
+            label: blank | x.to_dict() if isinstance(x, Model) else x for label, x in keys["models"].items()
+        }
+    return keys
+
+
+def read_models(base: Keys, tables: Mapping[str, Keys], labels: Collection[str]) -> dict[str, Model]:
+    """The fitted model behind each label; with no labels, [model] itself under ""."""
+    models = {}
+    for label in labels or [""]:
+        place = f"models.{shorten(label)}" if label in tables else "model"
+        with within(place):
+            models[label] = Model(**(overlay(base, tables[label]) if label in tables else base))
+        if not models[label].parameters:
+            raise InputError(f"{place}: it has no free parameter, so there is nothing to study. Free one.")
+    return models
+
+
+def true_model(base: Keys, changes: Keys, given: Collection[str]) -> Model:
+    """The truth's model. Under equations of its own, it may break what [model] assumes.
+
+    It then takes no bounds, and no fixed, initial or derived value for a name that is `given` a true one.
+    """
+    if "equations" not in changes:
+        return Model(**overlay(base, changes))
+    inherited = {key: x for key, x in base.items() if key not in ("basis", "noise")}
+    for table in inherited.keys() & {"initial", "derived"}:
+        inherited[table] = {name: x for name, x in _table(base, table).items() if name not in given}
+    inherited["parameters"] = {
+        name: {key: x for key, x in table.items() if key not in ("start", "min", "max")}
+        for name, table in _table(base, "parameters").items()
+        if isinstance(table, Mapping) and not ("value" in table and name in given)
+    }
+    return Model(**overlay(inherited, changes))
+
+
+def estimands(model: Model) -> tuple[str, ...]:
+    """What a fit of the model estimates. An unknown function `k` has the coefficients `k[0]`, `k[1]`, ..."""
+    return tuple(
+        f"{parameter.name}[{k}]" if parameter.kind else parameter.name
+        for parameter in model._system.parameters
+        for k in range(parameter.size)
+    )

@@ -1,0 +1,249 @@
+"""A scenario: one truth and its noise. A campaign without [scenarios] has one, with no label."""
+
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from data2ld.engine import InputError, Model
+from data2ld.engine.internal import Parameter, plain, shorten, validate
+from data2ld.orchestrator.campaign.models import Keys, names_in, states_in, true_model
+from data2ld.orchestrator.campaign.names import check_known, within
+from data2ld.orchestrator.campaign.sampling import Schedule, schedule
+from data2ld.orchestrator.campaign.tables import (
+    CampaignTables,
+    ExperimentTable,
+    Merged,
+    NoiseTable,
+    ScenarioTable,
+    TruthTable,
+)
+from data2ld.orchestrator.campaign.truth import (
+    Setup,
+    TrueExperiment,
+    check_value,
+    observed_series,
+    true_experiments,
+    true_parameters,
+)
+
+MODEL_KEYS = ("equations", "outputs")  # those of [truth] that replace the keys of [model]
+_GENERATOR_KEYS = ("use", "parameters", "span", "times")
+
+
+@dataclass(frozen=True)
+class Scenario:
+    label: str
+    truth: TruthTable  # with the scenario's keys in place, as is `noise`
+    noise: NoiseTable
+    model: Model | None = None  # whose solution is the truth; None for a user's generator
+    observed: tuple[str, ...] = ()
+    parameters: Mapping[str, Any] = field(default_factory=dict)  # of `model`, but for the swept ones
+    experiments: tuple[TrueExperiment, ...] = ()
+    schedule: Schedule | None = None  # of a generator that is told its times
+    changes: Keys = field(default_factory=dict)  # its own table, ready for JSON
+
+    @property
+    def start(self) -> float | None:
+        """The time of the true initial values; the earliest, if the experiments differ."""
+        return min((experiment.start for experiment in self.experiments), default=None)
+
+    @property
+    def schedules(self) -> list[Schedule]:
+        return [self.schedule] if self.schedule else [experiment.schedule for experiment in self.experiments]
+
+    @property
+    def random_times(self) -> bool:
+        return any(schedule.spacing == "random" for schedule in self.schedules)
+
+    @property
+    def place(self) -> str:
+        """For messages."""
+        return f"scenarios.{shorten(self.label)}" if self.label else ""
+
+    def values(self, swept: Mapping[str, float]) -> dict[str, Any]:
+        """Every true value by name. A sweep counts only where the truth has that parameter."""
+        if self.model is None:
+            return {**self.truth.parameters, **swept}
+        own = {name: x for name, x in swept.items() if name in self.model.parameters}
+        return {**self.truth.parameters, **self.model._system.fixed, **self.parameters, **own}
+
+    def settled_keys(self, swept: Collection[str]) -> dict[str, Any]:
+        """The keys of [truth] that have several spellings, each in one."""
+        fixed = self.model._system.fixed if self.model else {}
+        values = {**self.truth.parameters, **self.parameters}
+        parameters = {
+            name: list(x) if isinstance(x, tuple) else x
+            for name, x in values.items()
+            if name not in fixed and name not in swept
+        }
+        return {"parameters": parameters} | ({"observed": list(self.observed)} if self.model else {})
+
+
+def _dump(table: TruthTable | NoiseTable, keys: Collection[str]) -> dict[str, Any]:
+    return table.model_dump(mode="json", include=set(keys), exclude_none=True, warnings=False)
+
+
+def given_keys(table: TruthTable | NoiseTable) -> dict[str, Any]:
+    return table.model_dump(mode="json", exclude_defaults=True, warnings=False)
+
+
+def _is_listed(truth: Keys) -> bool:
+    return not isinstance(truth.get("times", "equal"), str)
+
+
+def _merge_truth(base: Keys, changes: Keys) -> dict[str, Any]:
+    """A key takes with it those of [truth] that it rules out."""
+    kept = dict(base)
+    if "use" in changes:
+        kept = {key: x for key, x in base.items() if key in _GENERATOR_KEYS}
+    ruled_out = {"use": "equations" in changes, "span": _is_listed(changes), "weights": "times" in changes}
+    ruled_out["times"] = "span" in changes and _is_listed(base)
+    return {key: x for key, x in kept.items() if not ruled_out.get(key)} | dict(changes)
+
+
+def _merge_noise(base: Keys, changes: Keys) -> dict[str, Any]:
+    ruled_out = {"df": "distribution" in changes, "floor": "scale" in changes}
+    kept = {key: x for key, x in base.items() if not ruled_out.get(key)}
+    if str(changes.get("distribution")).lower() == base.get("distribution"):
+        kept |= {"df": base["df"]}
+    return kept | dict(changes)
+
+
+def _fill_in(truth: TruthTable, base: TruthTable, model_keys: Keys, inputs: Collection[str]) -> TruthTable:
+    """A true value that the scenario needs, but leaves out of its own table, comes from [truth]."""
+    keys = {**model_keys, **truth.model_dump(include=set(MODEL_KEYS), exclude_none=True)}
+    orders = states_in(keys.get("equations"))
+    needed = {
+        "parameters": base.parameters if truth.use else names_in(keys),
+        "initial": [] if truth.use else ["t", *(x + "'" * k for x in orders for k in range(orders[x]))],
+        "inputs": [] if truth.use else inputs,
+    }
+    filled = {
+        table: {name: x for name, x in getattr(base, table).items() if name in names} | getattr(truth, table)
+        for table, names in needed.items()
+    }
+    if truth.initial == base.initial and truth.equations != base.equations:
+        filled["initial"] = {name: x for name, x in base.initial.items() if name in needed["initial"]}
+    return truth.model_copy(update=filled)
+
+
+def _first_time(truth: TruthTable) -> float:
+    """Of any experiment."""
+    firsts = [math.inf]
+    for experiment in truth.experiments or [ExperimentTable()]:
+        times: Any = truth.times if experiment.times is None else experiment.times
+        lists = times.values() if isinstance(times, Mapping) else [times]
+        firsts += truth.span or () if isinstance(times, str) else [time for own in lists for time in own]
+    return min(firsts)
+
+
+class ScenarioReader:
+    """Checks each scenario against the fitted `models`. `swept` are the names that the grid gives values."""
+
+    def __init__(self, tables: CampaignTables, models: Mapping[str, Model], swept: Collection[str]) -> None:
+        self._tables, self._models, self._swept = tables, models, swept
+        self._base = tables.truth or TruthTable()
+        self._holds = {
+            name: hold for model in [*models.values()][::-1] for name, hold in model._system.inputs.items()
+        }
+
+    def read(self, label: str) -> Scenario:
+        table = self._tables.scenarios.get(label, ScenarioTable())
+        with within(f"scenarios.{shorten(label)}" if label in self._tables.scenarios else ""):
+            inherited = (
+                {} if table.truth.get("use") and not self._base.use else given_keys(self._tables.noise)
+            )
+            keys = {"truth": _merge_truth(given_keys(self._base), table.truth)}
+            merged = validate(Merged, keys | {"noise": _merge_noise(inherited, table.noise)})
+            changes = {"truth": _dump(merged.truth, table.truth), "noise": _dump(merged.noise, table.noise)}
+            truth, noise = _fill_in(merged.truth, self._base, self._tables.model, self._holds), merged.noise
+            spaced = any(isinstance(experiment.times, str) for experiment in truth.experiments)
+            if truth.span and not isinstance(truth.times, str) and not spaced:
+                raise InputError("truth: the times are listed, so there is no span. Remove one of the two.")
+            read = self._generated if truth.use else self._solved
+            return replace(read(label, truth, noise), changes=changes)
+
+    def _generated(self, label: str, truth: TruthTable, noise: NoiseTable) -> Scenario:
+        extra = [f"truth.{key}" for key in given_keys(truth) if key not in _GENERATOR_KEYS]
+        for place in extra + [f"noise.{key}" for key in given_keys(noise)]:
+            raise InputError(
+                f"{place}: with truth.use, your generator makes all of the data, noise included. "
+                "Remove this key, and pass what the generator needs in truth.parameters."
+            )
+        times = None
+        if truth.span or truth.times != "equal":
+            if isinstance(truth.times, Mapping):
+                raise InputError("truth.times: a generator is given one list of times. Give one.")
+            times = schedule(truth, ExperimentTable(), [""], "truth")
+        fitted = self._fitted_parameters()
+        values = {
+            name: check_value(fitted[name], x, f"truth.parameters.{name}") if name in fitted else x
+            for name, x in truth.parameters.items()
+        }
+        return Scenario(label, truth.model_copy(update={"parameters": values}), noise, schedule=times)
+
+    def _fitted_parameters(self) -> dict[str, Parameter]:
+        """Without their bounds, which a target may lie beyond."""
+        return {
+            p.name: Parameter(p.name, kind=p.kind, size=p.size, period=p.period)
+            for model in self._models.values()
+            for p in model._system.parameters
+        }
+
+    def _true_model(self, truth: TruthTable) -> Model:
+        changes = truth.model_dump(include=set(MODEL_KEYS), exclude_none=True, warnings=False)
+        if "equations" not in {**self._tables.model, **changes}:
+            raise InputError("truth.equations: this key is missing, and [model] has none. Add it.")
+        if "" in self._models and not changes:
+            return self._models[""]
+        given = {*truth.parameters, *self._swept, *truth.initial}
+        given.update(name for experiment in truth.experiments for name in experiment.initial)
+        inputs = self._tables.model.get("inputs", {})
+        base = dict(self._tables.model)
+        if "equations" in changes and isinstance(inputs, Mapping):  # it may have inputs that no model has
+            names = {*truth.inputs, *(name for experiment in truth.experiments for name in experiment.inputs)}
+            base["inputs"] = {name: self._holds.get(name, "linear") for name in sorted(names)} | {
+                plain(name): x for name, x in inputs.items()
+            }
+        with within("truth" if changes else "model"):
+            return true_model(base, changes, given)
+
+    def _solved(self, label: str, truth: TruthTable, noise: NoiseTable) -> Scenario:
+        model = self._true_model(truth)
+        system, fitted = model._system, self._fitted_parameters()
+        known = [*model.parameters, *system.fixed, *fitted]
+        known += [name for other in self._models.values() for name in other._system.fixed]
+        check_known(truth.parameters, known, "truth.parameters", "a parameter of the model")
+        targets = {
+            name: check_value(fitted[name], x, f"truth.parameters.{name}")
+            for name, x in truth.parameters.items()
+            if name in fitted and name not in model.parameters
+        }
+        truth = truth.model_copy(update={"parameters": truth.parameters | targets})
+        observed = observed_series(truth, system, states_in(self._tables.model.get("equations")))
+        check_known(noise.multiplier, observed, "noise.multiplier", "an observed series")
+        parameters = true_parameters(truth, system, self._swept)
+        latest_start = min(_first_time(self._base), _first_time(truth))
+        holds = self._holds | dict(system.inputs)
+        experiments = true_experiments(Setup(truth, system, observed, holds, latest_start))
+        return Scenario(label, truth, noise, model, observed, parameters, experiments)
+
+
+def follow(model: Model, scenario: Scenario, place: str) -> Model:
+    """The model as it is fitted in a scenario: with any observed output that only the truth defines."""
+    known = [*model.states, *model._system.outputs]
+    if scenario.model is None or not (lacking := [name for name in scenario.observed if name not in known]):
+        return model
+    keys, outputs = model.to_dict(), scenario.model.to_dict().get("outputs", {})
+    for name in lacking:
+        if name not in outputs:
+            raise InputError(
+                f"{place}: {name} is observed, but is neither a state nor an output of this model. "
+                "Add it as an output, or leave it out of truth.observed."
+            )
+    with within(place):
+        followed = Model(**keys | {"outputs": keys.get("outputs", {}) | {y: outputs[y] for y in lacking}})
+    if added := [name for name in followed.parameters if name not in model.parameters]:
+        raise InputError(f"{place}: the truth's outputs need {added[0]}, which it lacks. Give it its own.")
+    return followed

@@ -1,0 +1,161 @@
+"""Fit the data sets of one cell: a pure function of the campaign, the labels and any real data."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import product
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from data2ld.engine import InputError
+from data2ld.engine.internal import Observations, Status, fit_batch
+from data2ld.orchestrator.campaign.campaign import Campaign
+from data2ld.orchestrator.sources import streams
+from data2ld.orchestrator.sources.bound import least_sd
+from data2ld.orchestrator.sources.generated import Generated
+from data2ld.orchestrator.sources.solved import Solved
+from data2ld.orchestrator.sources.source import Array, Lot, Replicates, Source, Unusable
+from data2ld.orchestrator.sources.targets import targets
+from data2ld.storage.internal import FAILED, STATUS_NAMES
+
+Arrays = dict[str, NDArray[Any]]
+
+_CODES = np.array([STATUS_NAMES.index(status) for status in Status], np.uint8)
+_BY_PARAMETER = ("estimate", "stderr", "lower", "upper")
+_BY_FIT = ("seconds", "loglik", "aic", "bic", "flags")
+
+
+class Cell:
+    """One model at one setting; `labels` give every axis but method. For one thread at a time.
+
+    A user's generator is imported only when data are asked for.
+    """
+
+    def __init__(self, campaign: Campaign, labels: Mapping[str, Any]) -> None:
+        self._campaign, self.model = campaign, campaign._model(labels)
+        names = campaign.parameter_names
+        self._columns = np.array(
+            [names.index(name) for name in campaign.estimands(campaign._label("model", labels))]
+        )
+        self._states = np.array([campaign.state_names.index(state) for state in self.model.states])
+        self._scenario = scenario = campaign._scenario(labels)
+        swept = {name: float(labels[name]) + 0.0 for name in campaign.swept}
+        sigma = float(labels["sigma"]) + 0.0 if "sigma" in campaign.grid else None
+        count = int(labels["N"]) if "N" in campaign.grid else None
+        self._values = scenario.values(swept)
+        setting = {"scenario": scenario.label or None, "sigma": sigma, "N": count}
+        self._setting: dict[str, Any] = {name: x for name, x in setting.items() if x is not None}
+        self._key = [campaign.seed, sigma, count, swept, *[scenario.label] * bool(scenario.label)]
+
+    @cached_property
+    def _solved(self) -> Solved | None:
+        if self._scenario.model is None:
+            return None
+        return Solved(self._scenario, self.model, self._setting, self._values, self._key)
+
+    @cached_property
+    def source(self) -> Source:
+        return self._solved or Generated(self._scenario, self.model, self._values | self._setting, self._key)
+
+    @property
+    def truth_vector(self) -> Array:
+        """The target of each of the campaign's `parameter_names`; NaN where there is none."""
+        found = targets(self._campaign, self._scenario, self._values, self._solved)
+        return np.array([found.get(name, np.nan) for name in self._campaign.parameter_names])
+
+    def bound(self) -> Array:
+        """The Cramér–Rao bound on the SD of each of `parameter_names`; NaN where there is none."""
+        bound = np.full(len(self._campaign.parameter_names), np.nan)
+        if self._solved and (own := least_sd(self._solved, self._values)) is not None:
+            bound[self._columns] = own
+        return bound
+
+    def noise_sd(self) -> dict[str, float]:
+        """The root mean square of the noise's SD, by series, where it is known."""
+        if not self._solved:
+            return {}
+        sampling, squares = self._solved.regular, dict[str, list[Array]]()
+        for _, name, rows in sampling.design.blocks:
+            squares.setdefault(name, []).append(np.square(self._solved.sigma * sampling.unit_sd[rows]))
+        return {name: float(np.sqrt(np.concatenate(parts).mean())) for name, parts in squares.items()}
+
+    def observations(self, replicate: int) -> Observations:
+        """The data set that every method gets."""
+        return self.source.observations(replicate)
+
+    def _seeds(self, label: str, replicates: Replicates) -> NDArray[np.uint64]:
+        """Of 53 bits, which JSON keeps."""
+        return streams.words([self._key, "method", label], replicates, 1)[:, 0] >> np.uint64(11)
+
+    def seed(self, label: str, replicate: int) -> int:
+        """The seed that one method gets for one data set."""
+        return int(self._seeds(label, np.array([replicate]))[0])
+
+    def _blank(self, count: int) -> Arrays:
+        """The records of fits that failed before they began."""
+        campaign = self._campaign
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_BY_PARAMETER, (len(campaign.parameter_names),))
+        shapes |= dict.fromkeys(_BY_FIT, ())
+        shapes["curve_rmse"] = (len(campaign.state_names),)
+        if campaign.keep_curves:
+            points = sum(x.n_points(self._setting.get("N", 0)) for x in self._scenario.schedules)
+            shapes |= {"curve": (len(campaign.state_names), points), "curve_time": (points,)}
+        arrays: Arrays = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}
+        arrays |= {"seconds": np.zeros(count), "flags": np.zeros(count, np.uint32)}
+        return arrays | {"status": np.full(count, FAILED, np.uint8)}
+
+    def _record(self, lot: Lot, batch: Any, arrays: Arrays, rows: Replicates) -> None:
+        for name in _BY_PARAMETER:
+            arrays[name][np.ix_(rows, self._columns)] = getattr(batch, name)
+        for name in _BY_FIT:
+            arrays[name][rows] = getattr(batch, name, arrays[name][rows])
+        arrays["status"][rows] = _CODES[batch.status]
+        for own, (state, column) in enumerate(zip(self.model.states, self._states, strict=True)):
+            if state in lot.curves:
+                with np.errstate(over="ignore"):  # a fit that ran away
+                    errors = np.subtract(batch.curve[:, own], lot.curves[state], order="C")
+                    arrays["curve_rmse"][rows, column] = np.sqrt(np.square(errors, out=errors).mean(axis=-1))
+        if "curve" in arrays:
+            arrays["curve"][np.ix_(rows, self._states)] = batch.curve
+            experiments = ([x.times for x in run.series.values()] for run in lot.design.data.experiments)
+            arrays["curve_time"][rows] = np.concatenate([np.unique(np.concatenate(x)) for x in experiments])
+
+    def fit(self, label: str, method: Any, replicates: ArrayLike) -> tuple[Arrays, dict[int, str]]:
+        """The store's variables, with a row for each of `replicates`, and the messages by replicate."""
+        numbers = np.asarray(replicates, dtype=np.int64)
+        arrays, messages, order = self._blank(len(numbers)), {}, np.argsort(numbers)
+        seeds = self._seeds(label, numbers)
+        for lot in self.source.lots(numbers):
+            if isinstance(lot, Unusable):
+                messages[lot.replicate] = lot.message
+                continue
+            rows = order[np.searchsorted(numbers, lot.replicates, sorter=order)]
+            try:
+                batch = fit_batch(lot.design, method, lot.values, seeds[rows], level=self._campaign.level)
+            except InputError as error:
+                messages |= dict.fromkeys(lot.replicates.tolist(), str(error))
+                continue
+            self._record(lot, batch, arrays, rows)
+            messages |= {int(lot.replicates[row]): text for row, text in batch.messages.items()}
+        return arrays, messages
+
+
+def check_cells(campaign: Campaign) -> None:
+    """Solve the truth of every cell, so that no task meets a mistake in it."""
+    sigmas = campaign.grid.get("sigma", [None])
+    for labels in campaign.cells() if campaign.scenarios else ():
+        if labels.get("sigma") == sigmas[-1] and (solved := Cell(campaign, labels)._solved):
+            try:
+                solved.check()
+            except InputError as error:
+                shown = {name: x if isinstance(x, str) else f"{x:.15g}" for name, x in labels.items()}
+                where = ", ".join(f"{name} = {text}" for name, text in shown.items() if name != "sigma")
+                raise InputError(f"At {where}: {error}" if where else str(error)) from None
+
+
+def true_values(campaign: Campaign, axes: Mapping[str, tuple[Any, ...]]) -> Array:
+    """The targets along the campaign's `truth_axes`, whose labels are in the order of `axes`."""
+    first, along = next(campaign.cells()), [axes[name] for name in campaign.truth_axes]
+    cells = (first | dict(zip(campaign.truth_axes, labels, strict=True)) for labels in product(*along))
+    return np.array([Cell(campaign, cell).truth_vector for cell in cells]).reshape(*map(len, along), -1)
