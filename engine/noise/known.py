@@ -1,0 +1,115 @@
+"""Noise whose levels are known: the truth of a simulation, or what a fit found."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.language.noise import Kind, NoiseChoice, ScaleName
+from data2ld.engine.noise import dual
+from data2ld.engine.noise.correlated import autoregress, undo_autoregression
+from data2ld.engine.noise.gaussian import Uniform
+from data2ld.engine.noise.noise import Group, Noise
+from data2ld.engine.problem.design import Design
+
+_NIL = 1e-14  # of a series' largest value
+
+
+class Law(NamedTuple):
+    """Of one series' error, at weight 1. Its scale says which of `sd` and `proportion` count.
+
+    A share of the variance may be correlated, as exp(−|Δt|/correlation_time). `df` is that of Student's t.
+    """
+
+    scale: ScaleName = "absolute"
+    sd: float = 0.0
+    proportion: float = 0.0
+    df: float | None = None
+    correlated_share: float = 0.0
+    correlation_time: float = 0.0
+
+
+def describe(group: Group, levels: Array) -> dict[str, Array]:
+    """The numbers of the group's `Law`, for plain levels, (jobs, K)."""
+    whole, more = np.ones(len(levels)), {}
+    if group.correlated:
+        whole, share, time = group.correlated.describe(levels[:, group.correlation])
+        more = {"correlated_share": share, "correlation_time": time}
+    return dict(zip(group.scale.names, np.sqrt(levels[:, group.sizes].T * whole), strict=True)) | more
+
+
+class KnownNoise:
+    """`point` holds the unknowns of the equations, and `mean` their solution at the observations."""
+
+    def __init__(self, noise: Noise, levels: Array, ar1: float = 0.0) -> None:
+        self.noise, self.levels, self.ar1 = noise, levels, ar1
+
+    @classmethod
+    def of(
+        cls, design: Design, laws: Mapping[str, Law], process: Mapping[str, float] | None = None, ar1: float = 0.0
+    ) -> Self:
+        """`laws` are by series. `process` is by state: the SD that the noise adds in one unit of time."""
+        kinds = {name: Kind(law.scale, law.df, law.correlated_share > 0) for name, law in laws.items()}
+        noise = Noise(design, NoiseChoice(own=kinds, process=tuple(process or ())))
+        levels = np.zeros(noise.size)
+        levels[noise.driving] = np.square([*(process or {}).values()])
+        for group in noise.groups:
+            law = laws[group.series[0]]
+            levels[group.sizes] = np.square([getattr(law, name) for name in group.scale.names])
+            if group.correlated:
+                own = group.correlated.levels(law.correlated_share, law.correlation_time)
+                levels[group.correlation] = own
+                levels[group.sizes] /= group.correlated.describe(own[None])[0]
+        return cls(noise, levels, ar1)
+
+    @property
+    def laws(self) -> dict[str, Law]:
+        laws = {}
+        for group in self.noise.groups:
+            numbers = {name: x.item() for name, x in describe(group, self.levels[None]).items()}
+            laws |= dict.fromkeys(group.series, Law(group.kind.scale, df=group.kind.df, **numbers))
+        return laws
+
+    @property
+    def process(self) -> dict[str, float]:
+        return dict(zip(self.noise.choice.process, np.sqrt(self.levels[self.noise.driving]).tolist(), strict=True))
+
+    def variance(self, series: str, mean: Array) -> Array:
+        """Of the error of measuring this series where its curve is `mean`: of the logarithm, on that scale."""
+        law = self.laws[series]
+        return np.asarray(law.sd**2 + (law.proportion * mean) ** 2)
+
+    @np.errstate(all="ignore")
+    def draw(self, point: Array, mean: Array, uniform: Uniform) -> Array:
+        """(data sets, N). `uniform` is called once, for the same width every time."""
+        noise, count = self.noise, len(mean)
+        each = max(group.distribution.uniforms for group in noise.groups)
+        randoms = uniform(each * count).reshape(-1, each, count)
+        z = np.empty((len(randoms), count))
+        for group in noise.groups:
+            z[:, group.rows] = group.distribution.draw(randoms[:, :, group.rows])
+        for block in noise.design.blocks if self.ar1 else ():
+            z[:, block.rows] = autoregress(z[:, block.rows], self.ar1)
+        return noise.colour(z, mean, self.levels, noise.drift(point[None]))
+
+    @np.errstate(all="ignore")
+    def whiten(self, point: Array, mean: Array, jacobian: Array) -> Array:
+        """W, for which WᵀW is the information that the mean holds about the columns of `jacobian`, (N, U).
+
+        It takes the errors' covariance as known. A value that has no error approaches that limit.
+        """
+        noise, mean, width = self.noise, mean.copy(), 1 + jacobian.shape[1]
+        for group in (group for group in noise.groups if group.scale.relative):
+            size = np.abs(mean[group.rows])
+            nil = size <= _NIL * size.max()
+            mean[group.rows] = np.where(nil, 1e-3 * size[~nil].min(), size)
+        levels = dual.widen(self.levels[None, :, None], width)
+        found = noise.whiten(mean[None], np.column_stack([mean, jacobian])[None], levels, noise.drift(point[None]))
+        white = -found.errors[0, :, 1:] / np.sqrt(found.variances[0, :, :1])
+        for block in noise.design.blocks if self.ar1 else ():
+            white[block.rows] = undo_autoregression(white[block.rows], self.ar1)
+        for group in noise.groups:
+            white[group.rows] *= math.sqrt(group.distribution.location_information)
+        return white

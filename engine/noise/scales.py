@@ -1,0 +1,109 @@
+"""How the size of an error follows the curve m. An observation of weight w has 1/w of this variance.
+
+    absolute      y = m + e          Var e = sd²
+    proportional  y = m + e          Var e = (proportion·m)²
+    combined      y = m + e          Var e = sd² + (proportion·m)²
+    log           log y = log m + e  Var e = sd²
+
+A scale's `levels` are these squares, which may reach 0. All arrays but `values` are dual numbers.
+"""
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array, Mask
+from data2ld.engine.language.noise import ScaleName
+from data2ld.engine.noise import dual
+
+
+class Absolute:
+    names: tuple[str, ...] = ("sd",)  # of the roots of its levels
+    relative = False  # whether the error vanishes with the curve
+
+    def error(self, values: Array, mean: Array) -> Array:
+        error = -mean
+        error[..., 0] += values
+        return error
+
+    def observe(self, mean: Array, error: Array) -> Array:
+        """The inverse of `error`, for plain numbers."""
+        return mean + error
+
+    def stretch(self, values: Array) -> Array | float:
+        """log(dy/de), which turns the density of the error into that of the value."""
+        return 0.0
+
+    def variance(self, mean: Array, levels: Array) -> Array:
+        """`mean` is (jobs, N, D) and `levels` (jobs, levels, D). The result may have one row for all N."""
+        return levels
+
+    def start(self, squares: Array, mean: Array) -> Array:
+        """Levels that suit these weighted squared errors, (jobs, N), and this plain mean."""
+        return np.asarray(squares.mean(axis=1, keepdims=True))
+
+    def least(self, variance: Array, signal: Array) -> Array:
+        """The levels of a noise with this variance, where the curve's square is `signal`."""
+        return variance[:, None]
+
+    def certain(self, values: Array, mean: Array, censored: Array | None) -> Mask:
+        """What a relative error cannot miss: where the curve is 0, a 0 or a value below a positive limit."""
+        seen = values == 0 if censored is None else np.where(censored, values * censored < 0, values == 0)
+        return np.asarray(seen & (mean == 0))
+
+
+class Proportional(Absolute):
+    names = ("proportion",)
+    relative = True
+
+    def variance(self, mean: Array, levels: Array) -> Array:
+        return dual.product(dual.chain(mean, mean[..., 0] ** 2, 2 * mean[..., 0]), levels)
+
+    def start(self, squares: Array, mean: Array) -> Array:
+        return np.asarray(np.where(mean != 0, squares / mean**2, 0.0).mean(axis=1, keepdims=True))
+
+    def least(self, variance: Array, signal: Array) -> Array:
+        return (variance / signal)[:, None]
+
+
+class Combined(Absolute):
+    names = ("sd", "proportion")
+
+    def variance(self, mean: Array, levels: Array) -> Array:
+        return Proportional().variance(mean, levels[:, 1:]) + levels[:, :1]
+
+    def start(self, squares: Array, mean: Array) -> Array:
+        """Each level from the third of the points where it matters most."""
+        order, third = np.argsort(np.abs(mean), axis=1, kind="stable"), -(-mean.shape[1] // 3)
+        squares, mean = (np.take_along_axis(x, order, axis=1) for x in (squares, mean))
+        low = super().start(squares[:, :third], mean)
+        return np.hstack([low, Proportional().start(squares[:, -third:], mean[:, -third:])]) / 2
+
+    def least(self, variance: Array, signal: Array) -> Array:
+        return np.column_stack([variance, np.zeros_like(variance)])
+
+
+class Logarithmic(Absolute):
+    relative = True
+
+    def error(self, values: Array, mean: Array) -> Array:
+        return dual.chain(mean, np.log(values) - np.log(mean[..., 0]), -1 / mean[..., 0])
+
+    def observe(self, mean: Array, error: Array) -> Array:
+        return np.asarray(mean * np.exp(error))
+
+    def stretch(self, values: Array) -> Array:
+        return np.log(values)
+
+    def least(self, variance: Array, signal: Array) -> Array:
+        return (variance / signal)[:, None]
+
+    def certain(self, values: Array, mean: Array, censored: Array | None) -> Mask:
+        """A curve that is 0 but for rounding may be negative."""
+        return super().certain(values, np.maximum(mean, 0.0), censored)
+
+
+SCALES: dict[ScaleName, Absolute] = {
+    "absolute": Absolute(),
+    "proportional": Proportional(),
+    "combined": Combined(),
+    "log": Logarithmic(),
+}

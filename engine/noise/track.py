@@ -1,0 +1,100 @@
+"""The way of the Kalman filter through the observations, and the hidden states that it carries."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.noise import kalman
+
+_TICK = 2.0**-48  # of the largest time: gaps that differ by less differ by rounding
+
+
+class Hidden(NamedTuple):
+    """Some hidden states, in dual numbers."""
+
+    transition: Array  # (jobs, K, n, n, D), for each of the track's moves
+    covariance: Array  # (jobs, K, n, n, D): of the noise that the move adds
+    loading: Array  # (jobs, N, n, D): how each observation sees them
+
+
+class Track(NamedTuple):
+    """Observations lie on independent paths. Moves from one time to the next that are alike count once."""
+
+    order: Indices  # (N,)
+    steps: Indices  # (N,): the move that leads to each, or −1 at a tied time
+    paths: Indices  # (K,): of each move, as are the rest
+    begins: Array
+    gaps: Array
+    fresh: Mask  # whether it is the first of its path
+
+
+def lay_track(paths: Indices, times: Array, origins: Array | None = None, steady: bool = True) -> Track:
+    """`origins` are the times at which the paths begin, if they differ in more than their observations.
+
+    Moves of equal length are alike if the hidden states' equations are `steady`.
+    """
+    order = np.lexsort((times, paths))
+    paths, ends = paths[order], times[order]
+    fresh = np.append(True, paths[1:] != paths[:-1])
+    begins = np.where(fresh, ends if origins is None else origins[paths], np.roll(ends, 1))
+    gaps = ends - begins
+    moves = np.flatnonzero(fresh | (gaps > 0))
+    ticks = np.rint(gaps[moves] / (_TICK * (np.abs(ends).max() or 1.0))) if steady else moves
+    family = 2 * paths[moves] * (origins is not None) + fresh[moves]
+    by_kind = np.lexsort((ticks, family))
+    new = np.append(True, (np.diff(ticks[by_kind]) != 0) | (np.diff(family[by_kind]) != 0))
+    firsts = np.sort(moves[by_kind[new]])  # in the filter's order, so that it reads its tables in turn
+    steps = np.full(len(order), -1)
+    steps[moves[by_kind]] = np.searchsorted(firsts, moves[by_kind[new]])[np.cumsum(new) - 1]
+    return Track(order, steps, paths[firsts], begins[firsts], gaps[firsts], fresh[firsts])
+
+
+def _join(parts: Sequence[Hidden]) -> Hidden:
+    """Independent states side by side."""
+    if len(parts) == 1:
+        return parts[0]
+    loading = np.concatenate([part.loading for part in parts], axis=2)
+    size, width = loading.shape[2:]
+    transition, covariance = np.zeros((2, *parts[0].transition.shape[:2], size, size, width))
+    first = 0
+    for part in parts:
+        own = slice(first, first := first + part.loading.shape[2])
+        transition[:, :, own, own], covariance[:, :, own, own] = part.transition, part.covariance
+    return Hidden(transition, covariance, loading)
+
+
+class Filter:
+    """`errors` and white `variances` are dual numbers, (jobs, N, D). They are left as they are."""
+
+    def __init__(self, track: Track, parts: Sequence[Hidden]) -> None:
+        self._tables = kalman.Tables(track.order, track.steps, *map(np.ascontiguousarray, _join(parts)))
+        self._crosses = np.empty(self._tables.loading.shape[1:3])
+
+    def _space(self) -> kalman.Space:
+        size, width = self._tables.loading.shape[2:]
+        return kalman.Space(np.zeros((3, size, width)), np.zeros((2, size, size, width)), np.zeros((2, width)))
+
+    def _run(self, errors: Array, variances: Array, drawing: bool) -> tuple[Array, Array]:
+        errors, variances = np.array(errors, order="C"), np.broadcast_to(variances, errors.shape).copy()
+        kalman.run_filter(self._tables, errors, variances, self._crosses, self._space(), drawing)
+        return errors, variances
+
+    def innovations(self, errors: Array, variances: Array) -> tuple[Array, Array]:
+        """And their variances."""
+        return self._run(errors, variances, False)
+
+    def colour(self, z: Array, variances: Array) -> Array:
+        """The errors whose standardised innovations are `z`, (data sets, N)."""
+        return self._run(z[..., None], variances, True)[0][..., 0]
+
+    def smooth(self, errors: Array, variances: Array) -> tuple[Array, Array]:
+        """For one job with constant tables, at the times whose white variance is infinite.
+
+        Returns each column of `errors` less its smoothed hidden part, (N, D), and that part's variance.
+        """
+        errors, variances = self._run(errors, variances, False)
+        spread = variances[0, :, 0].copy()
+        kalman.run_smoother(self._tables, errors[0], spread, self._crosses, self._space())
+        return errors[0], spread
