@@ -70,7 +70,8 @@ class Model:
 
     def with_noise(self, *kinds: str) -> Self:
         """This model with these kinds of noise too, such as "log" or "correlated", for every series."""
-        return type(self)(**self.to_dict() | {"noise": with_words(self._tables.noise, kinds)})
+        keys: dict[str, Any] = {"noise": with_words(self._tables.noise, kinds)}
+        return type(self)(**self.to_dict() | keys)
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of the model's file, ready for JSON or for `Model(**keys)`."""

@@ -27,7 +27,7 @@ def tail(distribution: Gaussian, z: Array, sides: Sides) -> Tail:
     log_probability = distribution.log_below(inside)
     hazard = np.exp(distribution.log_density(inside) - log_probability)
     curvature = hazard * (hazard + distribution.pull(inside))  # negative far out in a heavy tail
-    return Tail(log_probability, sides * hazard, np.maximum(curvature, 0.0))
+    return Tail(log_probability, hazard * sides, np.maximum(curvature, 0.0))
 
 
 def limits(values: Array, sides: Sides) -> tuple[Array, Array]:

@@ -103,8 +103,10 @@ def _update(innovation: Array, variance: Array, space: Space) -> None:
 
 
 @kernel
-def run_filter(tables: Tables, errors: Array, variances: Array, crosses: Array, space: Space, drawing: bool) -> None:
-    """Overwrite `errors` and `variances`, (jobs, N, D), and keep each c in `crosses`, (N, n), for the smoother.
+def run_filter(
+    tables: Tables, errors: Array, variances: Array, crosses: Array, space: Space, drawing: bool
+) -> None:
+    """Overwrite `errors` and `variances`, (jobs, N, D). `crosses`, (N, n), keeps each c for the smoother.
 
     An infinite r marks a time without an observation. When `drawing`, run the other way: `errors` come as
     standardised innovations, and leave as errors.
@@ -182,7 +184,9 @@ def run_smoother(tables: Tables, errors: Array, variances: Array, crosses: Array
                 pull[i, d] += loading[i, 0] * inverse * errors[row, d]
             for j in range(len(cross)):
                 both = loading[i, 0] * loading[j, 0] * (1.0 + explained * inverse)
-                firmness[i, j, 0] += inverse * (both - loading[i, 0] * lever[j, 0] - lever[i, 0] * loading[j, 0])
+                firmness[i, j, 0] += inverse * (
+                    both - loading[i, 0] * lever[j, 0] - lever[i, 0] * loading[j, 0]
+                )
         variances[row] = prior - explained
         if step >= 0:
             _go_back(tables.transition[0, step], pull, firmness, space)

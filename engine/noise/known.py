@@ -48,7 +48,11 @@ class KnownNoise:
 
     @classmethod
     def of(
-        cls, design: Design, laws: Mapping[str, Law], process: Mapping[str, float] | None = None, ar1: float = 0.0
+        cls,
+        design: Design,
+        laws: Mapping[str, Law],
+        process: Mapping[str, float] | None = None,
+        ar1: float = 0.0,
     ) -> Self:
         """`laws` are by series. `process` is by state: the SD that the noise adds in one unit of time."""
         kinds = {name: Kind(law.scale, law.df, law.correlated_share > 0) for name, law in laws.items()}
@@ -66,7 +70,7 @@ class KnownNoise:
 
     @property
     def laws(self) -> dict[str, Law]:
-        laws = {}
+        laws: dict[str, Law] = {}
         for group in self.noise.groups:
             numbers = {name: x.item() for name, x in describe(group, self.levels[None]).items()}
             laws |= dict.fromkeys(group.series, Law(group.kind.scale, df=group.kind.df, **numbers))
@@ -74,10 +78,12 @@ class KnownNoise:
 
     @property
     def process(self) -> dict[str, float]:
-        return dict(zip(self.noise.choice.process, np.sqrt(self.levels[self.noise.driving]).tolist(), strict=True))
+        return dict(
+            zip(self.noise.choice.process, np.sqrt(self.levels[self.noise.driving]).tolist(), strict=True)
+        )
 
     def variance(self, series: str, mean: Array) -> Array:
-        """Of the error of measuring this series where its curve is `mean`: of the logarithm, on that scale."""
+        """Of the error of measuring this series where its curve is `mean`; on the log scale, of the log."""
         law = self.laws[series]
         return np.asarray(law.sd**2 + (law.proportion * mean) ** 2)
 
@@ -106,7 +112,9 @@ class KnownNoise:
             nil = size <= _NIL * size.max()
             mean[group.rows] = np.where(nil, 1e-3 * size[~nil].min(), size)
         levels = dual.widen(self.levels[None, :, None], width)
-        found = noise.whiten(mean[None], np.column_stack([mean, jacobian])[None], levels, noise.drift(point[None]))
+        found = noise.whiten(
+            mean[None], np.column_stack([mean, jacobian])[None], levels, noise.drift(point[None])
+        )
         white = -found.errors[0, :, 1:] / np.sqrt(found.variances[0, :, :1])
         for block in noise.design.blocks if self.ar1 else ():
             white[block.rows] = undo_autoregression(white[block.rows], self.ar1)

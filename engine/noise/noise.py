@@ -97,7 +97,9 @@ class Noise:
     def white_part(self, variances: Array, levels: Array) -> Array:
         white = variances if self.independent else variances.copy()
         for group in (group for group in self.groups if group.correlated):
-            white[:, group.rows] = dual.product(white[:, group.rows], levels[:, None, group.correlation.start])
+            white[:, group.rows] = dual.product(
+                white[:, group.rows], levels[:, None, group.correlation.start]
+            )
         return white
 
     def filters(

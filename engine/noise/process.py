@@ -23,7 +23,9 @@ class Drift(NamedTuple):
         width = levels.shape[2]
         covariance = np.zeros((*self.transition.shape[:-1], width))
         for k in range(levels.shape[1]):
-            covariance += dual.product(dual.widen(self.covariances[:, k], width), levels[:, k, None, None, None])
+            covariance += dual.product(
+                dual.widen(self.covariances[:, k], width), levels[:, k, None, None, None]
+            )
         return Hidden(dual.widen(self.transition, width), covariance, dual.widen(self.loading, width))
 
 

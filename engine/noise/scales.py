@@ -13,6 +13,7 @@ import numpy as np
 from data2ld.engine.base.arrays import Array, Mask
 from data2ld.engine.language.noise import ScaleName
 from data2ld.engine.noise import dual
+from data2ld.engine.noise.censored import Sides
 
 
 class Absolute:
@@ -44,7 +45,7 @@ class Absolute:
         """The levels of a noise with this variance, where the curve's square is `signal`."""
         return variance[:, None]
 
-    def certain(self, values: Array, mean: Array, censored: Array | None) -> Mask:
+    def certain(self, values: Array, mean: Array, censored: Sides | None) -> Mask:
         """What a relative error cannot miss: where the curve is 0, a 0 or a value below a positive limit."""
         seen = values == 0 if censored is None else np.where(censored, values * censored < 0, values == 0)
         return np.asarray(seen & (mean == 0))
@@ -96,7 +97,7 @@ class Logarithmic(Absolute):
     def least(self, variance: Array, signal: Array) -> Array:
         return (variance / signal)[:, None]
 
-    def certain(self, values: Array, mean: Array, censored: Array | None) -> Mask:
+    def certain(self, values: Array, mean: Array, censored: Sides | None) -> Mask:
         """A curve that is 0 but for rounding may be negative."""
         return super().certain(values, np.maximum(mean, 0.0), censored)
 

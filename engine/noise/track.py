@@ -74,7 +74,9 @@ class Filter:
 
     def _space(self) -> kalman.Space:
         size, width = self._tables.loading.shape[2:]
-        return kalman.Space(np.zeros((3, size, width)), np.zeros((2, size, size, width)), np.zeros((2, width)))
+        return kalman.Space(
+            np.zeros((3, size, width)), np.zeros((2, size, size, width)), np.zeros((2, width))
+        )
 
     def _run(self, errors: Array, variances: Array, drawing: bool) -> tuple[Array, Array]:
         errors, variances = np.array(errors, order="C"), np.broadcast_to(variances, errors.shape).copy()

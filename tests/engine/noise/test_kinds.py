@@ -68,7 +68,9 @@ def slow_loglik(design, laws, values, mean, sides):
         error = np.log(y / m) if law.scale == "log" else y - m
         total -= np.log(y[side == 0]).sum() if law.scale == "log" else 0.0
         if law.correlated_share:
-            total += stats.multivariate_normal(cov=covariance_of(law, design.times[rows], m, weights)).logpdf(error)
+            total += stats.multivariate_normal(cov=covariance_of(law, design.times[rows], m, weights)).logpdf(
+                error
+            )
             continue
         sd = sd_of(law, m, weights)
         one = stats.t(law.df, scale=sd * np.sqrt(1 - 2 / law.df)) if law.df else stats.norm(scale=sd)
@@ -87,7 +89,9 @@ def evaluate(noise, values, mean, directions, levels, sides):
     return terms(noise, values, noise.whiten(values, mean, levels, None, sides), sides)
 
 
-@pytest.mark.parametrize(("name", "cut"), [(name, False) for name in LAWS] + [(name, True) for name in INDEPENDENT])
+@pytest.mark.parametrize(
+    ("name", "cut"), [(name, False) for name in LAWS] + [(name, True) for name in INDEPENDENT]
+)
 def test_the_likelihood_and_its_gradient(design, name, cut):
     known, mean, values = setting(design, name)
     values, sides = censor(values, 1.05 if cut else -np.inf, 1.5 if cut else np.inf)
@@ -95,7 +99,9 @@ def test_the_likelihood_and_its_gradient(design, name, cut):
     directions = np.column_stack([np.cos(design.times), design.times])
 
     def at(x):
-        return evaluate(known.noise, values, mean + directions @ x[:2], directions, known.levels + x[2:], sides)
+        return evaluate(
+            known.noise, values, mean + directions @ x[:2], directions, known.levels + x[2:], sides
+        )
 
     found = at(np.zeros(2 + known.noise.size))
     laws = {"x": LAWS[name], "y": LAWS["combined"]}
@@ -123,7 +129,9 @@ def test_the_bound_whitens_by_the_dense_covariance(design, name):
     known, mean, _ = setting(design, name)
     jacobian, wanted = np.column_stack([np.cos(design.times), design.times]), np.zeros((2, 2))
     for _, series_name, rows in design.blocks:
-        covariance = covariance_of(known.laws[series_name], design.times[rows], mean[rows], design.weights[rows])
+        covariance = covariance_of(
+            known.laws[series_name], design.times[rows], mean[rows], design.weights[rows]
+        )
         wanted += jacobian[rows].T @ np.linalg.solve(covariance, jacobian[rows])
     white = known.whiten(np.zeros(0), mean, jacobian)
     assert white.T @ white == pytest.approx(wanted, rel=1e-10)
