@@ -6,7 +6,7 @@ caller's own plots alone.
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -40,17 +40,32 @@ def png(figure: Figure, dpi: int = 110) -> bytes:
 
 def panels(count: int, across: int, size: tuple[float, float], **sharing: Any) -> tuple[Figure, list[Axes]]:
     """A figure of `count` panels in rows of `across`, each of `size` inches."""
-    across = min(across, count)
-    down = math.ceil(count / across)
+    figure, axes = stacks([1] * count, [size[1]], across, size[0], **sharing)
+    return figure, [panel for (panel,) in axes]
+
+
+def stacks(
+    depths: Sequence[int], heights: Sequence[float], across: int, width: float, **sharing: Any
+) -> tuple[Figure, list[list[Axes]]]:
+    """Stacks of panels that share their horizontal axis, in rows of `across`. `heights` are from the top."""
+    across = min(across, len(depths))
+    down = math.ceil(len(depths) / across)
     layout = ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.07)  # a title must not touch the ticks above it
-    figure = _Figure(figsize=(max(across * size[0] + 0.5, 5.5), down * size[1] + 0.9), layout=layout)
-    axes = list(figure.subplots(down, across, squeeze=False, **sharing).flat)
-    for unused in axes[count:]:
+    figure = _Figure(figsize=(max(across * width + 0.5, 5.5), down * sum(heights) + 0.9), layout=layout)
+    grid = figure.subplots(
+        down * len(heights), across, squeeze=False, height_ratios=[*heights] * down, **sharing
+    )
+    axes = [list(grid[k // across * len(heights) :, k % across][:depth]) for k, depth in enumerate(depths)]
+    for unused in set(grid.flat).difference(*axes):
         unused.remove()
-    for panel in axes[:count]:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.tick_params(labelsize=9)
-    return figure, axes[:count]
+    for stack in axes:
+        for panel in stack:
+            panel.spines[["top", "right"]].set_visible(False)
+            panel.tick_params(labelsize=9)
+        for panel in stack[:-1]:
+            panel.sharex(stack[-1])
+            panel.tick_params(labelbottom=False)
+    return figure, axes
 
 
 def abridge(label: str, length: int = 40) -> str:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from data2ld.engine.base.text import align, printable, with_error
 
 if TYPE_CHECKING:
+    from data2ld.engine.data.observations import TimeAxis
     from data2ld.engine.results.result import FitResult
 
 _WIDTH = 80
@@ -87,7 +88,7 @@ def _facts(result: "FitResult") -> list[tuple[str, str]]:
         used += f", in {len(observations.experiments)} experiments"
     facts = [("observations", used)]
     if observations.axis.origin or observations.axis.unit:
-        facts.append(("time", time_label(result)))
+        facts.append(("time", time_label(observations.axis)))
     facts += [("noise SD", _value(result.noise_sd)), ("RSS", _value(result.rss)), ("df", _value(result.df))]
     for key, value in result.diagnostics.items():
         text = rho_text(value) if key == "rho" and isinstance(value, float) else _value(value)
@@ -95,9 +96,8 @@ def _facts(result: "FitResult") -> list[tuple[str, str]]:
     return [(name, text) for name, text in facts if text]
 
 
-def time_label(result: "FitResult") -> str:
+def time_label(axis: "TimeAxis") -> str:
     """The time column's name, with its unit and origin if it held dates."""
-    axis = result.observations.axis
     detail = " ".join(filter(None, [axis.unit, axis.origin and f"since {axis.origin}"]))
     return f"{axis.name} ({detail})" if detail else axis.name
 
