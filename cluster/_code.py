@@ -13,9 +13,11 @@ from pathlib import Path
 
 from distributed import Client
 
+from data2ld.cluster._dask import require_dask
 from data2ld.cluster._errors import ClusterError
 
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "distributed")
+_ANSWER_SECONDS = 10
 _FIX = "Install the same versions everywhere, and restart the cluster."
 
 
@@ -65,7 +67,12 @@ def require_code(expected: Mapping[str, str]) -> None:
 
 def check_workers(client: Client) -> None:
     """Raise `ClusterError` if a worker that is connected now runs other code than this process."""
-    for address, found in client.run(fingerprint, on_error="return").items():
+    require_dask()
+    try:
+        answers = client.run(fingerprint, on_error="return", callback_timeout=_ANSWER_SECONDS)
+    except TimeoutError:  # one is frozen, and each task will check its own worker
+        answers = {}
+    for address, found in answers.items():
         if isinstance(found, dict):
             _compare(address, found, _FINGERPRINT)
         elif not isinstance(found, OSError | asyncio.CancelledError):  # those of a worker that has just left

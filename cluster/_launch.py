@@ -16,10 +16,10 @@ from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from typing import IO
 
+import distributed
 from distributed import Client, Security
-from distributed.utils import silence_logging_cmgr
-from distributed.versions import VersionMismatchWarning
 
+from data2ld.cluster._dask import private
 from data2ld.cluster._errors import ClusterError, last_line
 from data2ld.cluster._folder import state_home
 from data2ld.cluster._settings import Settings
@@ -47,10 +47,11 @@ def open_client(address: str, security: Security | None, timeout: float = 30) ->
         except Exception as error:
             connecting.set_exception(error)
 
-    with silence_logging_cmgr(_ABOVE_CRITICAL):
+    mismatch = private(distributed, "versions.VersionMismatchWarning")
+    with private(distributed, "utils.silence_logging_cmgr")(_ABOVE_CRITICAL):
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore", VersionMismatchWarning)  # check_workers refuses what matters
+                warnings.simplefilter("ignore", mismatch)  # check_workers refuses what matters
                 threading.Thread(target=construct, daemon=True).start()
                 client = connecting.result()
             yield client

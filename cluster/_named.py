@@ -8,10 +8,11 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import distributed
 import psutil
-from distributed.utils import get_ip_interface
 
 from data2ld.cluster import _slurm
+from data2ld.cluster._dask import private
 from data2ld.cluster._errors import ClusterError, last_line
 from data2ld.cluster._folder import Folder, Record
 from data2ld.cluster._keys import make_keys, security
@@ -53,7 +54,7 @@ def _host(interface: str | None) -> str:
     if interface is None:
         return LOOPBACK
     try:
-        return str(get_ip_interface(interface))
+        return str(private(distributed, "utils.get_ip_interface")(interface))
     except ValueError:
         names = ", ".join(psutil.net_if_addrs())
         raise ClusterError(

@@ -8,6 +8,7 @@ from typing import Any
 
 from distributed import Scheduler, Worker
 
+from data2ld.cluster._dask import WANTED, private
 from data2ld.cluster._errors import ClusterError
 from data2ld.cluster._keys import security
 from data2ld.cluster._settings import LOOPBACK, Settings
@@ -58,6 +59,7 @@ async def run_scheduler(settings: Settings, report: Connection) -> int:
     scheduler = await _Scheduler(
         host=settings.host, port=0, protocol="tls", security=security(settings.keys), dashboard=False
     )
+    scheduler.set_metadata([WANTED], settings.workers)
     jobs = Jobs(settings, scheduler) if settings.slurm else None
     try:
         if jobs:
@@ -90,8 +92,7 @@ async def run_worker(settings: Settings, address: str) -> int:
     await _first_of(terminated.wait(), worker.finished())
     if terminated.is_set():  # as at a job's wall time: the task that it was running is not to blame
         with suppress(OSError):
-            leave = worker.scheduler.unregister(
-                address=worker.address, stimulus_id="terminated", expected=True
-            )
+            unregister = private(worker, "scheduler.unregister")
+            leave = unregister(address=worker.address, stimulus_id="terminated", expected=True)
             await asyncio.wait_for(leave, 1)
     return 0

@@ -8,6 +8,7 @@ import asyncio
 import getpass
 import importlib.util
 import logging
+import os
 import platform
 import shlex
 import shutil
@@ -19,6 +20,7 @@ from typing import Any
 from dask.utils import parse_bytes
 from distributed import Scheduler
 
+from data2ld.cluster._dask import private
 from data2ld.cluster._errors import ClusterError, last_line
 from data2ld.cluster._folder import Folder
 from data2ld.cluster._launch import ONE_THREAD, SUPERVISOR
@@ -33,10 +35,18 @@ logger = logging.getLogger(__name__)
 
 
 def _call(*command: str) -> list[list[str]]:
-    """The words of each line that a SLURM command prints."""
+    """The words of each line that a SLURM command prints, free of the user's default filters for it."""
+    defaults = f"{command[0].upper()}_"
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(defaults)}
     try:
         done = subprocess.run(
-            command, capture_output=True, text=True, errors="replace", timeout=60, check=False
+            command,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            timeout=60,
+            check=False,
+            env=environment,
         )
     except (OSError, subprocess.TimeoutExpired) as error:
         raise ClusterError(f"{command[0]} failed: {last_line(str(error))}.") from None
@@ -89,6 +99,8 @@ def make_job(settings: Settings, address: str) -> Any:
         account=slurm.account,
     )
     command = ["env", *(f"{name}={value}" for name, value in ONE_THREAD.items()), *SUPERVISOR]
+    for replaced in ("job_header", "_command_template"):
+        private(job, replaced, "dask-jobqueue")
     job.job_header += "\n#SBATCH --output=/dev/null\n#SBATCH --no-requeue"
     job._command_template = (  # its own would start Dask's worker command, with no quoting
         f"exec {shlex.join(command)} >>{shlex.quote(str(folder.log))} 2>&1 <<'SETTINGS'\n"
@@ -105,6 +117,7 @@ class Jobs:
         self._settings, self._scheduler, self._name = settings, scheduler, settings.job_name
         self._wanted = settings.workers // settings.slurm.cores
         self._states: dict[str, str] = {}
+        os.environ.pop("SBATCH_JOB_NAME", None)  # it would outrank the name by which they are found
         self._stillborn = 0  # jobs that have ended since a new worker last joined
 
     def _report(self, problem: str | None = None) -> None:
@@ -123,11 +136,13 @@ class Jobs:
 
     async def _refill(self) -> None:
         options = (f"--user={getpass.getuser()}", f"--name={self._name}", "--noheader", "--format=%i %T")
-        rows = await asyncio.to_thread(_call, "squeue", *options)
+        rows = await asyncio.to_thread(_call, "squeue", "--all", *options)  # hidden partitions too
         states = {job: state for job, state in rows if state != "COMPLETING"}
         self._stillborn += len(self._states.keys() - states.keys())
         self._states = states
         self._report()
+        if len(self._scheduler.workers) >= self._settings.workers:  # whatever the queue shows
+            return
         if len(states) < self._wanted and self._stillborn > _STILLBORN_JOBS * self._wanted:
             self._report(
                 f"Jobs end before their workers join, so they are replaced every {_STILLBORN_PAUSE} s."

@@ -28,7 +28,9 @@ from typing import IO, Any
 import dask
 import psutil
 
+from data2ld.cluster._dask import require_dask
 from data2ld.cluster._errors import ClusterError
+from data2ld.cluster._files import allow_files
 from data2ld.cluster._folder import Folder, Record
 from data2ld.cluster._servers import CANNOT_JOIN, DASK_CONFIG, run_scheduler, run_worker
 from data2ld.cluster._settings import Settings
@@ -134,6 +136,8 @@ def _end_children(grace: float) -> None:
 
 
 def _supervise(settings: Settings, answer: IO[str]) -> None:
+    require_dask()
+    allow_files(settings.workers)
     owner = None if settings.owner is None else psutil.Process(settings.owner)
     folder = None if settings.name is None else Folder(settings.name)
     if folder:
