@@ -1,4 +1,4 @@
-"""The main loop of a FitProcess. It answers each batch twice: when it has set up, and with the fits."""
+"""The main loop of a FitProcess. It announces each batch's stages, and then sends the fits or an error."""
 
 import ctypes
 import os
@@ -7,10 +7,12 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from multiprocessing.connection import Connection
 
-from data2ld.orchestrator.running.job import Batch, CampaignError, Job, Outcome
+from data2ld.orchestrator.running.job import Batch, CampaignError, Job, Outcome, Stage
+from data2ld.storage.internal import FAILED
 
 _PR_SET_PDEATHSIG = 1
 
@@ -25,11 +27,11 @@ def main(descriptor: int, parent: int) -> None:
             job, batch = pipe.recv()
             try:
                 fitter = fitter or _Fitter(job, stack)
-                fitter.set_up(batch)
+                fitter.set_up(batch, pipe.send)
             except (Exception, SystemExit) as error:
                 pipe.send(" ".join(str(error).split()) or type(error).__name__)
                 continue
-            pipe.send(None)
+            pipe.send(Stage.FITTING)
             try:
                 answer: Outcome | str = fitter.fit(batch)
             except BaseException as error:  # a user's method may call sys.exit
@@ -41,23 +43,26 @@ class _Fitter:
     def __init__(self, job: Job, stack: ExitStack) -> None:
         from data2ld.orchestrator.campaign.campaign import Campaign
         from data2ld.orchestrator.running.changes import code_changes, present_code
-        from data2ld.orchestrator.running.user_code import importable
+        from data2ld.orchestrator.running.user_code import importable, user_modules
 
         if changes := code_changes(job.numerics, present_code()):  # an upgrade since the worker started
             raise CampaignError(f"A worker's code changed during the run: {'; '.join(changes)}.")
         self._job = job
         self._campaign = Campaign(**job.campaign)
+        self._users = user_modules(self._campaign)
         self._methods: dict[str, object] = {}
         self._cell: object = None
         stack.enter_context(importable(job.sources, job.directory))
 
-    def set_up(self, batch: Batch) -> None:
+    def set_up(self, batch: Batch, announce: Callable[[Stage], None]) -> None:
         from data2ld.engine.internal import warm_up
         from data2ld.orchestrator.running.user_code import load_method
         from data2ld.orchestrator.sources.simulation import Scenario
 
         if batch.method not in self._methods:
+            announce(Stage.LOADING)
             method = load_method(self._campaign, batch.method, self._job.sources)
+            announce(Stage.PREPARING)
             warm_up([method])
             self._methods[batch.method] = method
         if batch.cell != self._cell:
@@ -67,8 +72,11 @@ class _Fitter:
         if not batch.replicates.size:
             return Outcome()
         started = time.perf_counter()
-        arrays, messages = self._scenario.fit(batch.method, self._methods[batch.method], batch.replicates)
-        return Outcome(batch.replicates, arrays, messages, time.perf_counter() - started)
+        stream = f"{batch.method}\0{batch.reseeding}" if batch.reseeding else batch.method
+        arrays, messages = self._scenario.fit(stream, self._methods[batch.method], batch.replicates)
+        raised = (arrays["status"] == FAILED) & (batch.method in self._users)
+        mishaps = frozenset(batch.replicates[raised].tolist())
+        return Outcome(batch.replicates, arrays, messages, time.perf_counter() - started, mishaps)
 
 
 def _die_with(parent: int) -> None:

@@ -1,100 +1,188 @@
-"""Keep the workers busy with a bounded window of tasks, and stream what they return into the store."""
+"""Keep each worker busy with a batch or two, and stream what they return into the store."""
 
-import itertools
 import shlex
 import time
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import CancelledError
-from contextlib import suppress
-from dataclasses import asdict
-from typing import Any, NoReturn
+from dataclasses import asdict, replace
+from typing import NoReturn
 
 import numpy as np
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, Future, KilledWorker
 
-from data2ld.cluster import ClusterError, check_workers
-from data2ld.orchestrator.running.job import Batch, CampaignError, Job, Outcome
+from data2ld.cluster.internal import awaits_workers, worker_threads
+from data2ld.orchestrator.running.crew import Crew, Worker
+from data2ld.orchestrator.running.doubts import Doubt, Doubts
+from data2ld.orchestrator.running.flights import Flight, Flights, Task
+from data2ld.orchestrator.running.job import CampaignError, Job, Outcome
 from data2ld.orchestrator.running.messages import one_line
-from data2ld.orchestrator.running.plan import Plan
-from data2ld.orchestrator.running.progress import Progress
-from data2ld.orchestrator.running.tasks import WorkerClosingError, run_batch
+from data2ld.orchestrator.running.plan import Plan, task_seconds
+from data2ld.orchestrator.running.progress import Progress, Speedometer
+from data2ld.orchestrator.running.tasks import WorkerClosingError
 from data2ld.storage.internal import MESSAGE, Block, Writer, cancel_requested, post_progress
 
-_FLUSH_SECONDS = 1.0
+_TICK_SECONDS = 1.0
 _POLL_SECONDS = 0.02
 _SILENCE_SECONDS = 60.0  # from the scheduler, before it is given up
-_RATE_SECONDS = 30.0
-_TASKS_PER_THREAD = 2  # one running and one waiting; more would only delay other campaigns
-_MOST_LOSSES = 5  # of each task in the window, with no result between them
+_MOST_LOSSES = 10  # batches for each thread, with no result between them
 
 
 class Dispatcher:
     """One run of a plan on a client."""
 
     def __init__(self, client: Client, job: Job, plan: Plan, writer: Writer) -> None:
-        self._client, self._job, self._plan, self._writer = client, job, plan, writer
+        self._client, self._plan, self._writer = client, plan, writer
         self._files = writer.store.files
-        self._flying: dict[Future, tuple[Block, Batch]] = {}
-        self._landed = as_completed(loop=client.loop, with_results=True, raise_errors=False)
-        self._serial = itertools.count()
+        self.crew, self._flights, self._doubts = Crew(), Flights(client, job), Doubts(plan.work)
+        self._speed = Speedometer()
+        self._untested = plan.left == writer.layout.total  # no fit of this campaign has ever been done
+        self._beacon: Future | None = None
         self._threads = self._losses = 0
         self._heard = time.monotonic()
-        self._history: deque[tuple[float, int]] = deque()  # when, and how many fits were left
 
     def run(self, show: Callable[[Progress], None]) -> None:
         due = 0.0
         try:
             while self._plan.left:
                 if time.monotonic() >= due:
-                    due = time.monotonic() + _FLUSH_SECONDS
-                    self._count_threads()
-                    self._fill_window()
-                    self._writer.flush()
+                    self._call_roll()
+                    self._stop_if_hopeless()
+                    self._feed()
+                    self._use_idle_workers()
+                    self._writer.flush(wait=False)
                     show(self._report())
                     if cancel_requested(self._files):
                         self._stop("The run was cancelled.")
-                self._fill_window()
+                    due = time.monotonic() + _TICK_SECONDS
+                self._feed()
                 if not self._collect():
                     time.sleep(_POLL_SECONDS)
         finally:
-            self._landed.clear()
-            for future in self._flying:
-                future.release()
+            self._beacon = None
+            self._flights.close()
             self._writer.flush()
         show(self._report())
 
-    def _fill_window(self) -> None:
+    def _call_roll(self) -> None:
         self._require_scheduler()
-        threads = max(self._threads, 1)
-        while len(self._flying) < _TASKS_PER_THREAD * threads and (task := self._plan.take(threads)):
-            key = f"fit-{self._job.token}-{next(self._serial)}"
-            try:
-                future = self._client.submit(run_batch, self._job, task[1], key=key, pure=False)
-            except Exception:
-                self._require_scheduler()
-                raise
-            self._flying[future] = task
-            self._landed.add(future)
+        if (threads := worker_threads(self._client)) is not None:
+            self.crew.update(threads)
+            self._heard = time.monotonic()
+            # A cluster that scales itself starts no worker until it sees a task.
+            self._beacon = None if threads else self._beacon or self._client.submit(int, pure=False)
+        elif time.monotonic() - self._heard > _SILENCE_SECONDS:
+            self._stop("The Dask scheduler has stopped answering.")
+        for flight in self._flights:
+            if flight.worker.retired:
+                self._take_back(flight)
+            elif self.crew.present.get(flight.worker.address) is not flight.worker:
+                self._lose(flight)
+        serving = self.crew.serving
+        for worker in serving:
+            worker.stalled = any(flight.overdue for flight in self._flights.held_by(worker))
+        self._threads = sum(worker.threads for worker in serving)
+        self._doubts.review(worker for worker in serving if not worker.stalled)
+
+    def _stop_if_hopeless(self) -> None:
+        if self._untested and (failure := self._doubts.universal_failure()):
+            count, message = failure
+            self._stop(f"The first {count:,} fits all failed, and are left pending. {message}")
+        present = list(self.crew.present.values())
+        if present and not self._threads and not awaits_workers(self._client, len(present)):
+            self._stop(f"No worker is left that can do these fits. {present[0].retired}")
+
+    def _feed(self) -> None:
+        """First a batch for each idle thread. Then one to wait behind it, unless that wait would be long."""
+        self._require_scheduler()
+        longest = 2 * task_seconds(self._threads)
+        workers, last = self.crew.serving, None
+        for depth in (1, 2):
+            for worker in workers:
+                while len(held := self._flights.held_by(worker)) < depth * worker.threads:
+                    if depth > 1 and not all(0 < f.task.work.batch.expected_seconds < longest for f in held):
+                        break
+                    if taken := self._doubts.take(worker, last=False):
+                        self._send(Task(*taken), worker)
+                    elif last is None and (work := self._plan.take(self._threads)):
+                        self._send(Task(work), worker)
+                    else:
+                        last = self._only_doubts_are_out() if last is None else last
+                        if not (last and (taken := self._doubts.take(worker, last=True))):
+                            break
+                        self._send(Task(*taken), worker)
+
+    def _only_doubts_are_out(self) -> bool:
+        return all(flight.task.doubt or flight.task.answered for flight in self._flights)
+
+    def _use_idle_workers(self) -> None:
+        """After feeding, so a worker that is idle has nothing else to do."""
+        idle = [worker for worker in self.crew.serving if not self._flights.held_by(worker)]
+        for flight in self._flights.waiting()[: len(idle)]:
+            self._take_back(flight)
+            idle.pop()  # the next feeding gives it that batch
+        for task in self._flights.stuck()[: len(idle)]:
+            hosts = {flight.worker.host for flight in task.flights}
+            idle.remove(worker := min(idle, key=lambda worker: worker.host in hosts))
+            self._send(task, worker)
+
+    def _send(self, task: Task, worker: Worker) -> None:
+        try:
+            self._flights.send(task, worker)
+        except Exception:
+            self._require_scheduler()
+            raise
 
     def _collect(self) -> bool:
-        landed = self._landed.next_batch(block=False)
-        errors = []
-        for future, result in landed:
-            block, batch = self._flying.pop(future)
-            future.release()
+        landed = self._flights.landed()
+        for flight, result in sorted(landed, key=lambda pair: not isinstance(pair[1], Outcome)):
             if isinstance(result, Outcome):
-                self._accept(block, batch, result)
-            else:
-                errors.append((block, batch, result[1] if isinstance(result, tuple) else result))
-        for block, batch, error in errors:
-            self._recover(block, batch, error)
+                self._flights.drop(flight)
+                if not flight.task.answered:
+                    self._answer(flight.task, flight.worker, result)
+                continue
+            self._require_scheduler()
+            if isinstance(result, KilledWorker | WorkerClosingError | CancelledError):
+                self._lose(flight)
+            else:  # no fit runs in a worker itself, so none is to blame
+                ours = type(result).__module__.startswith("data2ld.")
+                cause = str(result) if ours else f"{type(result).__name__}: {result}"
+                self.crew.retire(flight.worker, one_line(cause)[:500])
+                self._take_back(flight)
         return bool(landed)
 
-    def _accept(self, block: Block, batch: Batch, outcome: Outcome) -> None:
-        self._losses = 0
-        count = len(outcome.replicates)
-        if count:
+    def _answer(self, task: Task, worker: Worker, outcome: Outcome) -> None:
+        """Save the fits that can be believed, and doubt the rest."""
+        (block, batch), task.answered, self._losses = task.work, True, 0
+        method = batch.method
+        for other in task.flights:  # they stay in the books, so that a frozen worker gets no more
+            if other.overdue:
+                self.crew.name(other.worker, "is slow or frozen", "Another has done its batch.")
+        self._doubts.note(batch, outcome, worker)
+        if successes := len(outcome.replicates) - len(outcome.mishaps):
+            self.crew.credit(worker, method, successes)
+        if outcome.control_failure:
+            self.crew.fail_control(worker, method, outcome.control_failure)
+        if task.doubt:
+            self._judge(task.doubt, method, outcome)
+        unchecked = batch.control is None and self._doubts.has_control(method)
+        doubted = outcome.mishaps if task.doubt is None or unchecked else frozenset()
+        self._save(block, outcome.without(doubted))
+        if doubted:
+            messages = {replicate: outcome.messages[replicate] for replicate in doubted}
+            self._doubts.add(
+                method, Doubt(block, np.array(sorted(doubted)), worker, outcome.process, messages)
+            )
+        if len(outcome.replicates) < len(batch.replicates):
+            rest = np.setdiff1d(batch.replicates, outcome.replicates)
+            doubt = task.doubt or Doubt(block, rest, worker, outcome.process, {})
+            self._doubts.add(method, replace(doubt, replicates=rest))
+
+    def _judge(self, doubt: Doubt, method: str, outcome: Outcome) -> None:
+        if cleared := (doubt.messages.keys() & outcome.replicates.tolist()) - outcome.mishaps:
+            self.crew.blame(doubt.worker, doubt.process, method, doubt.messages[min(cleared)])
+
+    def _save(self, block: Block, outcome: Outcome) -> None:
+        if count := len(outcome.replicates):
             records = dict(outcome.arrays)
             if outcome.messages:
                 records[MESSAGE] = np.full(count, "", dtype=object)
@@ -102,52 +190,34 @@ class Dispatcher:
                 records[MESSAGE][rows] = list(outcome.messages.values())
             self._writer.put(block, outcome.replicates, records)
             self._plan.finish(block, count, outcome.seconds)
-        self._plan.give_back(block, batch.replicates[count:], singly=True)
 
-    def _recover(self, block: Block, batch: Batch, error: BaseException) -> None:
-        """No fit runs in a worker itself, so none is to blame for a worker's death."""
-        self._require_scheduler()
-        if isinstance(error, KilledWorker | WorkerClosingError | CancelledError):
-            self._losses += 1
-            if self._losses > _MOST_LOSSES * _TASKS_PER_THREAD * max(self._threads, 1):
-                self._stop("Workers keep dying before they finish a batch. Check their memory and wall time.")
-            self._plan.give_back(block, batch.replicates, batch.singly)
-        elif isinstance(error, ClusterError):
-            raise error
-        elif isinstance(error, CampaignError):
-            self._stop(str(error))
+    def _lose(self, flight: Flight) -> None:
+        self._take_back(flight)
+        self._losses += 1
+        if self._losses > _MOST_LOSSES * self.crew.most_threads:
+            self._stop("Workers keep dying before they finish a batch. Check their memory and wall time.")
+
+    def _take_back(self, flight: Flight) -> None:
+        self._flights.drop(flight)
+        task = flight.task
+        if task.answered or task.flights:
+            return
+        if task.doubt:
+            self._doubts.add(task.work.batch.method, task.doubt)
         else:
-            check_workers(self._client)
-            self._stop(f"A worker failed with {type(error).__name__}: {one_line(str(error))[:300]}")
-
-    def _count_threads(self) -> None:
-        self._require_scheduler()
-        with suppress(OSError, TimeoutError, CancelledError, AttributeError):  # the last: it has just closed
-            threads: Any = self._client.sync(self._client.scheduler.ncores, callback_timeout=2)
-            self._threads, self._heard = sum(threads.values()), time.monotonic()
-        if time.monotonic() - self._heard > _SILENCE_SECONDS:
-            self._stop("The Dask scheduler has stopped answering.")
+            self._plan.give_back(task.work)
 
     def _require_scheduler(self) -> None:
         if self._client.status != "running":
             self._stop("The connection to the Dask scheduler was lost.")
 
     def _report(self) -> Progress:
-        now, left, total = time.monotonic(), self._plan.left, self._writer.layout.total
-        if self._history and self._history[0][1] == left and len(self._history) == 1:
-            self._history.clear()  # start-up is no part of the rate
-        self._history.append((now, left))
-        while len(self._history) > 2 and now - self._history[0][0] > _RATE_SECONDS:
-            self._history.popleft()
-        then, left_then = self._history[0]
-        work = self._plan.work_left()
-        progress = Progress(
-            done=total - left,
-            total=total,
-            rate=(left_then - left) / (now - then) if now > then else None,
-            seconds_left=work / self._threads if work is not None and self._threads else None,
-            workers=self._threads,
-        )
+        left, total, work = self._plan.left, self._writer.layout.total, self._plan.work_left()
+        seconds = None
+        if work is not None and self._threads:
+            waits = (flight.seconds_left for flight in self._flights if not flight.task.answered)
+            seconds = max(work / self._threads, max(waits, default=0.0))
+        progress = Progress(total - left, total, self._speed.rate(left), seconds, self._threads)
         post_progress(self._files, asdict(progress))
         return progress
 

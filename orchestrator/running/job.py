@@ -1,7 +1,8 @@
 """What passes between the submitter, a Dask worker and the worker's child process."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ class Job:
     token: str  # unique, so that two runs share neither task keys nor child processes
     campaign: Mapping[str, Any]
     fit_seconds: float | None
-    sources: Mapping[str, Any]  # of the user's methods; see sources.py
+    sources: Mapping[str, Any]  # of the user's methods; see user_code.py
     directory: str | None  # where the submitter found them
     code: Mapping[str, str]  # the submitter's fingerprint, for the worker to compare
     numerics: Mapping[str, Any]  # and its `present_code()`, for the child
@@ -34,14 +35,41 @@ class Batch:
     cell: Mapping[str, Any]
     replicates: np.ndarray
     expected_seconds: float = 0.0
-    singly: bool = False  # one of these fits is suspected of hanging or crashing
+    singly: bool = False  # these fits are in doubt, and are to be run one at a time
+    control: "Batch | None" = None  # for such fits: one that is known to succeed
+    spoilt: str | None = None  # a child process that must not run this batch
+    reseeding: int = 0  # other than 0, it gives the method other random numbers for the same data
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The fits of a batch that have an answer. The rest are to be sent again, `singly`."""
+    """The fits of a batch that have an answer."""
 
     replicates: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     arrays: Mapping[str, np.ndarray] = field(default_factory=dict)  # by the store's names
     messages: Mapping[int, str] = field(default_factory=dict)  # by replicate
     seconds: float = 0.0  # of the wall clock, set-up excluded
+    mishaps: frozenset[int] = frozenset()  # the replicates that raised, hung or crashed
+    process: str | None = None  # the child that ran them
+    control_failure: str | None = None  # why the control failed too, even in a new child
+
+    def without(self, replicates: frozenset[int]) -> "Outcome":
+        if not replicates:
+            return self
+        kept = ~np.isin(self.replicates, list(replicates))
+        return replace(
+            self,
+            replicates=self.replicates[kept],
+            arrays={name: values[kept] for name, values in self.arrays.items()},
+            messages={key: text for key, text in self.messages.items() if key not in replicates},
+            seconds=self.seconds * float(kept.mean()),
+            mishaps=self.mishaps - replicates,
+        )
+
+
+class Stage(Enum):
+    """What a child says that it has begun to do."""
+
+    LOADING = auto()  # the user's code
+    PREPARING = auto()  # the kernels and the cell
+    FITTING = auto()

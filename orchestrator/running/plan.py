@@ -1,26 +1,41 @@
-"""Which fits are still pending, cut into batches of about a second's work."""
+"""Which fits are still pending, cut into batches of a second's work, or more on a large cluster.
 
+Cells take turns, so that the fits done at any moment cover the grid. A turn is longer on a larger cluster,
+so that the results of one second fall into few blocks of the store.
+"""
+
+import itertools
 import math
-from collections import deque
-from collections.abc import Iterator
+from collections import Counter, deque
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from data2ld.orchestrator.running.job import Batch
-from data2ld.orchestrator.running.tasks import TASK_SECONDS
 from data2ld.storage.internal import PENDING, Block, Store
 
+_TASKS_A_SECOND = 100  # a third of what one submitter and one scheduler can pass on
+_SHORTEST_SHARE = 0.1  # of a full task, towards the end
 _GROWTH = 16  # a batch is at most this many times the largest that its method has finished
-_SHORTEST_SECONDS = 0.1
-_UNTRIED_BATCHES = 2  # of each method at the start, so that the time left is soon known
+_TURNS_A_TASK = 4  # in the time of one task
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+Cell = tuple[int, ...]
 
 
-class _Stretch(NamedTuple):
+class Work(NamedTuple):
+    """A batch, and where its fits belong."""
+
     block: Block
-    replicates: np.ndarray
-    singly: bool = False
+    batch: Batch
+
+
+class _Kind(NamedTuple):
+    """Fits that cost about the same."""
+
+    method: int
+    length: int  # N, or 1 where the grid has none
 
 
 @dataclass
@@ -34,108 +49,110 @@ class _Cost:
         self.seconds, self.fits = 0.7 * self.seconds + seconds, 0.7 * self.fits + fits
 
 
+def task_seconds(threads: int) -> float:
+    return max(1.0, threads / _TASKS_A_SECOND)
+
+
 class Plan:
-    """Hands out the pending fits in the store's order, holding one block's worth of each method at a time."""
+    """Hands out each pending fit once, unless it is given back."""
 
     def __init__(self, store: Store) -> None:
         self._store, self._layout = store, store.layout
-        layout = store.layout
-        cells_each = math.prod(layout.shape) // (layout.shape[0] * layout.shape[2])
-        self._left = np.full((layout.shape[0], layout.shape[2]), cells_each * layout.replicates)  # method, N
+        cells = _scattered(self._layout.shape)
+        self._left: Counter[_Kind] = Counter()
+        for cell in cells:
+            self._left[self._kind(cell)] += self._layout.replicates
         self._begun: dict[Block, bool] = {}  # whether it is finished
         for block, status in store.statuses():
-            self._left[self._kind(block)] -= np.count_nonzero(status)
-            self._begun[block] = bool(status.all())
-        methods = range(layout.shape[0])
-        self._streams = [self._pending(method) for method in methods]
-        self._heads: list[_Stretch | None] = [None for _ in methods]
-        self._returned: deque[_Stretch] = deque()
-        self._untried = deque(list(methods) * _UNTRIED_BATCHES)
-        self._costs: dict[int, dict[int, _Cost]] = {method: {} for method in methods}
-        self._largest = [0 for _ in methods]
+            self._left[self._kind(block.cell)] -= int(np.count_nonzero(status != PENDING))
+            self._begun[block] = bool((status != PENDING).all())
+        self._turns = deque((cell, 0) for cell in cells)  # each with the first replicate not handed out
+        self._batches_this_turn = 0
+        self._returned: deque[Work] = deque()
+        self._costs: dict[int, dict[int, _Cost]] = {}  # by method and length
+        self._largest: Counter[int] = Counter()  # by method
 
     @property
     def left(self) -> int:
-        return int(self._left.sum())
+        return self._left.total()
 
-    def take(self, threads: int) -> tuple[Block, Batch] | None:
+    def take(self, threads: int) -> Work | None:
         """The next batch, or None if all have been handed out."""
-        stretch = self._returned.popleft() if self._returned else self._cut(threads)
-        if stretch is None:
-            return None
-        cell = self._layout.labels(stretch.block.cell)
-        expected = len(stretch.replicates) * (self._cost(*self._kind(stretch.block)) or 0.0)
-        return stretch.block, Batch(
-            str(cell.pop("method")), cell, stretch.replicates, expected, stretch.singly
-        )
+        if self._returned:
+            return self._returned.popleft()
+        while self._turns:
+            cell, first = self._turns.popleft()
+            if pending := self._pending(cell, first):
+                block, replicates = pending
+                replicates = replicates[: self._batch_size(cell, len(replicates), threads)]
+                self._turns.appendleft((cell, int(replicates[-1]) + 1))
+                self._batches_this_turn += 1
+                if self._batches_this_turn >= threads / _TURNS_A_TASK:
+                    self._turns.rotate(-1)
+                    self._batches_this_turn = 0
+                return self.work(block, replicates)
+        return None
 
-    def give_back(self, block: Block, replicates: np.ndarray, singly: bool) -> None:
-        """Suspects go in two halves, so that more workers can share the search."""
-        for part in np.array_split(replicates, 2 if singly else 1):
-            if part.size:
-                self._returned.append(_Stretch(block, part, singly))
+    def work(self, block: Block, replicates: np.ndarray) -> Work:
+        cell = self._layout.labels(block.cell)
+        expected = len(replicates) * (self._cost(self._kind(block.cell)) or 0.0)
+        return Work(block, Batch(str(cell.pop("method")), cell, replicates, expected))
+
+    def give_back(self, work: Work) -> None:
+        self._returned.append(work)
 
     def finish(self, block: Block, fits: int, seconds: float) -> None:
         """`seconds` is 0 if it says nothing of what such fits cost."""
-        method, size = self._kind(block)
-        self._left[method, size] -= fits
+        method, length = kind = self._kind(block.cell)
+        self._left[kind] -= fits
         if seconds:
-            if seconds < _SHORTEST_SECONDS and fits > self._largest[method]:
-                self._untried.append(method)  # so short a batch is mostly overhead: time a larger one
-            self._costs[method].setdefault(size, _Cost()).add(seconds, fits)
+            self._costs.setdefault(method, {}).setdefault(length, _Cost()).add(seconds, fits)
             self._largest[method] = max(self._largest[method], fits)
 
     def work_left(self) -> float | None:
         """In seconds of one worker. None until every method has been timed."""
-        costs = [
-            (self._cost(method, size), self._left[method, size]) for method, size in np.argwhere(self._left)
-        ]
+        costs = [(self._cost(kind), fits) for kind, fits in self._left.items() if fits]
         if any(cost is None for cost, _ in costs):
             return None
         return float(sum((cost or 0.0) * fits for cost, fits in costs))
 
-    def _kind(self, block: Block) -> tuple[int, int]:
-        return block.cell[0], block.cell[2]
+    def _kind(self, cell: Cell) -> _Kind:
+        return _Kind(cell[0], int(self._layout.labels(cell).get("N", 1)))
 
-    def _cost(self, method: int, size: int) -> float | None:
+    def _cost(self, kind: _Kind) -> float | None:
         """Seconds a fit. Until this N is timed, that of the nearest N, as if cost grew in proportion."""
-        if not (timed := self._costs[method]):
+        if not (timed := self._costs.get(kind.method)):
             return None
-        nearest = min(timed, key=lambda other: abs(other - size))
-        lengths = self._layout.axes["N"]
-        return (
-            timed[nearest].seconds
-            / timed[nearest].fits
-            * max(1.0, int(lengths[size]) / int(lengths[nearest]))
-        )
+        nearest = min(timed, key=lambda other: abs(other - kind.length))
+        return timed[nearest].seconds / timed[nearest].fits * max(1.0, kind.length / nearest)
 
-    def _cut(self, threads: int) -> _Stretch | None:
-        while self._untried:
-            if stretch := self._cut_method(self._untried.popleft(), threads):
-                return stretch
-        return next(filter(None, (self._cut_method(method, threads) for method in self._costs)), None)
+    def _batch_size(self, cell: Cell, available: int, threads: int) -> int:
+        if not (cost := self._cost(self._kind(cell))):
+            return 1
+        full = task_seconds(threads)
+        share = (self.work_left() or math.inf) / (3 * threads)  # so that all workers finish together
+        seconds = min(full, max(share, _SHORTEST_SHARE * full))
+        count = max(1, min(int(seconds / cost), _GROWTH * self._largest[cell[0]]))
+        return math.ceil(available / math.ceil(available / count))  # leave no crumb
 
-    def _cut_method(self, method: int, threads: int) -> _Stretch | None:
-        head = self._heads[method] or next(self._streams[method], None)
-        if head is None:
-            return None
-        count = 1
-        if cost := self._cost(*self._kind(head.block)):
-            # Towards the end batches shrink, so that all workers finish together.
-            share = (self.work_left() or math.inf) / (3 * threads)
-            seconds = min(TASK_SECONDS, max(share, _SHORTEST_SECONDS))
-            count = max(1, min(int(seconds / cost), _GROWTH * self._largest[method]))
-        count = math.ceil(len(head.replicates) / math.ceil(len(head.replicates) / count))  # leave no crumb
-        self._heads[method] = (
-            _Stretch(head.block, head.replicates[count:]) if count < len(head.replicates) else None
-        )
-        return _Stretch(head.block, head.replicates[:count])
-
-    def _pending(self, method: int) -> Iterator[_Stretch]:
-        for block in self._layout.blocks():
-            if block.cell[0] == method and not self._begun.get(block):
-                span = self._layout.span(block)
-                replicates = np.arange(span.start, span.stop)
+    def _pending(self, cell: Cell, first: int) -> tuple[Block, np.ndarray] | None:
+        """The next block of a cell that has pending fits from `first` on, and those fits."""
+        layout = self._layout
+        while first < layout.replicates:
+            block = Block(cell, first // layout.block_length)
+            span = layout.span(block)
+            if not self._begun.get(block):
+                replicates = np.arange(first, span.stop)
                 if block in self._begun:
-                    replicates = replicates[self._store.status(block) == PENDING]
-                yield _Stretch(block, replicates)
+                    replicates = replicates[self._store.status(block)[first - span.start :] == PENDING]
+                if replicates.size:
+                    return block, replicates
+            first = span.stop
+        return None
+
+
+def _scattered(shape: tuple[int, ...]) -> list[Cell]:
+    """Every cell, in an order whose beginning already spans the grid, with all methods side by side."""
+    settings = list(itertools.product(*map(range, shape[1:])))
+    order = np.argsort(np.arange(len(settings)) * _GOLDEN % 1)
+    return [(method, *settings[position]) for position in order for method in range(shape[0])]

@@ -6,6 +6,7 @@ in a worker. `multiprocessing` cannot start children there, but `subprocess` can
 
 import json
 import os
+import secrets
 import signal
 import subprocess
 import sys
@@ -16,7 +17,7 @@ from contextlib import suppress
 from multiprocessing import Pipe
 from typing import Any
 
-from data2ld.orchestrator.running.job import Batch, CampaignError, Job, Outcome
+from data2ld.orchestrator.running.job import Batch, CampaignError, Job, Outcome, Stage
 
 _TICK_SECONDS = 0.1
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
@@ -57,8 +58,10 @@ def python_command(module: str, *arguments: object) -> list[str]:
 class FitProcess:
     """Serves one job. After DiedError or OverdueError it is of no further use."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, load_seconds: float) -> None:
+        self.token = secrets.token_hex(8)
         self._job: Job | None = job
+        self._load_seconds = load_seconds
         self._output = tempfile.TemporaryFile("a+b")  # noqa: SIM115 (closed with the process)
         self._pipe, theirs = Pipe()
         with theirs:
@@ -74,28 +77,39 @@ class FitProcess:
 
     def fit(self, batch: Batch, limit: float | None, watch: Callable[[], None] = lambda: None) -> Outcome:
         """Wait for a batch, for `limit` seconds after set-up. `watch` is called often, and may raise."""
-        fitting = False
+        limits = {Stage.LOADING: self._load_seconds, Stage.FITTING: limit}
+        stage = Stage.PREPARING
         try:
             self._output.truncate(0)
             self._pipe.send((self._job, batch))
             self._job = None
-            if problem := self._receive(None, watch):
-                raise SetUpError(problem)
-            fitting = True
-            answer = self._receive(limit, watch)
+            while isinstance(answer := self._receive(limits.get(stage), watch), Stage):
+                stage = answer
+        except OverdueError:
+            self.close()
+            if stage is Stage.FITTING:
+                raise
+            raise SetUpError(
+                f"methods.{batch.method}: loading it had not ended after {self._load_seconds:g} s. "
+                "Mend what hangs on import, or set [limits] fit_seconds above that."
+            ) from None
         except (EOFError, OSError):
             with suppress(subprocess.TimeoutExpired):
                 self._process.wait(5)
             self._output.seek(max(self._output.seek(0, os.SEEK_END) - 500, 0))
             lines = self._output.read().decode(errors="replace").strip().splitlines()
             self.close()
-            raise DiedError(self._process.returncode, fitting, lines[-1] if lines else "") from None
+            last = lines[-1] if lines else ""
+            raise DiedError(self._process.returncode, stage is Stage.FITTING, last) from None
         except BaseException:
             self.close()
             raise
-        if not isinstance(answer, Outcome):
+        if isinstance(answer, Outcome):
+            return answer
+        if stage is Stage.FITTING:
             raise RaisedError(answer)
-        return answer
+        self.close()
+        raise SetUpError(answer)
 
     @property
     def closed(self) -> bool:

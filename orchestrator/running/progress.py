@@ -1,12 +1,15 @@
 """Progress on standard error: a bar on a terminal, and an occasional line anywhere else."""
 
+import math
 import sys
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 _FIRST_LINE_SECONDS, _LONGEST_GAP_SECONDS = 10.0, 600.0
+_RATE_SECONDS = 30.0
 
 
 @dataclass(frozen=True)
@@ -16,6 +19,22 @@ class Progress:
     rate: float | None  # fits a second, lately
     seconds_left: float | None
     workers: int  # threads, where a worker has several
+
+
+class Speedometer:
+    def __init__(self) -> None:
+        self._history: deque[tuple[float, int]] = deque()  # when, and how many fits were left
+
+    def rate(self, left: int) -> float | None:
+        """Fits a second, lately: as far back as it takes to see one finish."""
+        now, history = time.monotonic(), self._history
+        if len(history) == 1 and history[0][1] == left:
+            history.clear()  # start-up is no part of the rate
+        history.append((now, left))
+        while len(history) > 2 and now - history[0][0] > _RATE_SECONDS and history[1][1] > left:
+            history.popleft()
+        then, left_then = history[0]
+        return (left_then - left) / (now - then) if now > then else None
 
 
 def pace(rate: float | None, seconds_left: float | None, workers: int | None) -> str:
@@ -31,7 +50,7 @@ def duration(seconds: float) -> str:
     for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
         if seconds >= 2 * length:
             return f"{seconds / length:.0f} {unit}"
-    return f"{seconds:.0f} s"
+    return f"{max(1, math.ceil(seconds))} s"
 
 
 def say(text: str) -> None:

@@ -1,8 +1,9 @@
 """The Dask task: hand a batch to a child process, and find the fit at fault when that goes wrong.
 
-A batch that hangs, crashes or raises blames nobody. It comes back without results and is sent again
-`singly`: one fit at a time. Even then a fit is marked as crashed only when it has also ended a fresh
-process, because an earlier fit may have corrupted the first, or somebody may have killed it.
+A batch that hangs, crashes or raises as a whole blames nobody. It comes back without results and is sent
+again `singly`: one fit at a time. So are the fits that raised in a batch. Even then a failure counts only if
+the process can still do the batch's control, because an earlier fit may have spoilt it; and a fit is marked
+as crashed only when it has also ended a fresh process, because somebody may have killed the first.
 """
 
 import atexit
@@ -12,16 +13,17 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from distributed import get_worker
-from distributed.core import Status
 
 from data2ld.cluster import require_code
+from data2ld.cluster.internal import task_is_cancelled, worker_is_closing
 from data2ld.orchestrator.running.job import Batch, CampaignError, Job, Outcome
 from data2ld.orchestrator.running.messages import shareable
 from data2ld.orchestrator.running.process import DiedError, FitProcess, OverdueError, RaisedError, SetUpError
 from data2ld.storage.internal import CRASHED, FAILED, OK, TIMED_OUT
 
-TASK_SECONDS = 1.0
+LOAD_SECONDS = 60.0  # for importing a user's method, unless fit_seconds is longer
+_WORKERS_LOAD_SECONDS = 300.0  # they may all read one file system at once, and the method is known to load
+_SINGLY_SECONDS = 1.0  # or as long as the batch is expected to take
 _IDLE_SECONDS = 15.0
 _GRACE_SECONDS = 0.5  # for simulating the data set and sending the answer
 _CRASHES, _OUTSIDE_KILLS, _FAILED_STARTS = 2, 4, 6  # in a row, before they are believed
@@ -29,20 +31,20 @@ _CRASHES, _OUTSIDE_KILLS, _FAILED_STARTS = 2, 4, 6  # in a row, before they are 
 
 def run_batch(job: Job, batch: Batch) -> Outcome:
     require_code(job.code)
-    with Runner(job, watch=_raise_if_unwanted) as runner:
+    with Runner(job, _raise_if_unwanted, _WORKERS_LOAD_SECONDS) as runner:
+        if runner.process == batch.spoilt:
+            runner.close()
         outcome = runner.singly(batch) if batch.singly else runner.together(batch)
-    failed = set(outcome.replicates[outcome.arrays["status"] > OK].tolist()) if outcome.arrays else set()
+    failed = set(outcome.replicates[outcome.arrays["status"] != OK].tolist()) if outcome.arrays else set()
     messages = {key: shareable(text) for key, text in outcome.messages.items() if key in failed}
-    return replace(outcome, messages=messages)
+    return replace(outcome, messages=messages, process=runner.process)
 
 
 def _raise_if_unwanted() -> None:
     """Dask leaves a cancelled task running, so a hung fit would hold its thread for ever."""
-    worker = get_worker()
-    task = worker.state.tasks.get(worker.get_current_task())
-    if task is None or task.state == "cancelled":
+    if task_is_cancelled():
         raise CampaignError("The run no longer wants this batch.")
-    if worker.status in (Status.closing, Status.closed):
+    if worker_is_closing():
         raise WorkerClosingError
 
 
@@ -53,8 +55,9 @@ class WorkerClosingError(Exception):
 class Runner:
     """The use of one child process for the length of a task. A child that has ended is replaced."""
 
-    def __init__(self, job: Job, watch: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, job: Job, watch: Callable[[], None] = lambda: None, load_seconds: float = 0) -> None:
         self._job, self._watch = job, watch
+        self._load_seconds = max(LOAD_SECONDS, load_seconds, job.fit_seconds or 0)
         self._process = _take_idle(job.token)
 
     def __enter__(self) -> "Runner":
@@ -64,17 +67,22 @@ class Runner:
         if self._process and not self._process.closed:
             _leave_idle(self._job.token, self._process)
 
+    @property
+    def process(self) -> str | None:
+        """The token of the latest child."""
+        return self._process.token if self._process else None
+
     def close(self) -> None:
         if self._process:
             self._process.close()
 
     def together(self, batch: Batch) -> Outcome:
-        limit, alone = self._job.fit_seconds, len(batch.replicates) == 1
+        if len(batch.replicates) == 1:
+            return self._alone(batch)
+        limit = self._job.fit_seconds
         try:
-            outcome = self._fit(batch, 0.0 if alone else 2 * batch.expected_seconds)
-        except OverdueError:
-            return self._timed_out(batch) if alone else Outcome()
-        except (DiedError, RaisedError):
+            outcome = self._fit(batch, 2 * batch.expected_seconds)
+        except (OverdueError, DiedError, RaisedError):
             return Outcome()
         if limit is not None and outcome.arrays and (outcome.arrays["seconds"] > limit).any():
             return Outcome()
@@ -85,9 +93,24 @@ class Runner:
         started, parts = time.monotonic(), []
         for row in range(len(batch.replicates)):
             parts.append(self._alone(replace(batch, replicates=batch.replicates[row : row + 1])))
-            if time.monotonic() - started > TASK_SECONDS:
+            if time.monotonic() - started > max(_SINGLY_SECONDS, batch.expected_seconds):
                 break
-        return _join(parts)
+        failures = [part for part in parts if part.mishaps]
+        if not failures or not (any(map(_out_of_memory, failures)) or self._failure_of(batch.control)):
+            return _join(parts)
+        sound = [part for part in parts if not part.mishaps]
+        self.close()
+        again = self._alone(replace(batch, replicates=failures[0].replicates))
+        if again.mishaps:
+            self.close()
+            if failure := self._failure_of(batch.control):
+                return replace(_join(sound), control_failure=failure)
+        return _join([*sound, again])
+
+    def _failure_of(self, control: Batch | None) -> str | None:
+        if control is None or not (outcome := self._alone(control)).mishaps:
+            return None
+        return outcome.messages[min(outcome.mishaps)]
 
     def _alone(self, batch: Batch) -> Outcome:
         limit, deaths = self._job.fit_seconds, 0
@@ -116,7 +139,7 @@ class Runner:
         deaths = 0
         while True:
             if self._process is None or self._process.closed:
-                self._process = FitProcess(self._job)
+                self._process = FitProcess(self._job, self._load_seconds)
             try:
                 return self._process.fit(batch, limit, self._watch)
             except DiedError as error:
@@ -128,20 +151,31 @@ class Runner:
                     raise SetUpError(f"methods.{batch.method}: while loading it, {error}.{output}") from None
 
 
+def _out_of_memory(outcome: Outcome) -> bool:
+    """A process that has leaked may still have room for the control."""
+    return any("MemoryError" in text.partition(":")[0] for text in outcome.messages.values())
+
+
 def _verdict(batch: Batch, status: int, message: str, seconds: float) -> Outcome:
     arrays = {"status": np.array([status], np.uint8), "seconds": np.array([seconds])}
-    return Outcome(batch.replicates, arrays, {int(batch.replicates[0]): message})
+    replicate = int(batch.replicates[0])
+    return Outcome(batch.replicates, arrays, {replicate: message}, mishaps=frozenset([replicate]))
 
 
 def _join(parts: list[Outcome]) -> Outcome:
     """Stack single fits. A verdict has no estimates, which are then NaN."""
+    if not parts:
+        return Outcome()
+    parts = sorted(parts, key=lambda part: part.replicates[0])
     fullest = max((part.arrays for part in parts), key=len)
-    arrays = {
-        name: np.concatenate([part.arrays.get(name, np.full(example.shape, np.nan)) for part in parts])
-        for name, example in fullest.items()
-    }
-    messages = {key: text for part in parts for key, text in part.messages.items()}
-    return Outcome(np.concatenate([part.replicates for part in parts]), arrays, messages)
+    blanks = {name: np.full(row.shape, np.nan) for name, row in fullest.items()}
+    return Outcome(
+        np.concatenate([part.replicates for part in parts]),
+        {name: np.concatenate([part.arrays.get(name, blanks[name]) for part in parts]) for name in blanks},
+        {key: text for part in parts for key, text in part.messages.items()},
+        sum(part.seconds for part in parts) if all(part.seconds for part in parts) else 0.0,
+        frozenset().union(*(part.mishaps for part in parts)),
+    )
 
 
 # A child takes seconds to start, so it waits here for the next task of its job.

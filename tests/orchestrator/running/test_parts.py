@@ -1,13 +1,14 @@
-"""The plan, stored messages and travelling source, without a cluster."""
+"""The plan, stored messages and travelling source."""
 
 import importlib
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from data2ld.engine import InputError
-from data2ld.orchestrator import Campaign
+from data2ld.orchestrator import Campaign, run, status
 from data2ld.orchestrator.running.messages import shareable
 from data2ld.orchestrator.running.plan import Plan
 from data2ld.orchestrator.running.user_code import gather, importable, load_method
@@ -33,7 +34,7 @@ def test_the_plan_hands_out_each_pending_fit_once_in_batches_that_follow_cost(tm
     while task := plan.take(threads=2):
         block, batch = task
         if rng.random() < 0.1:
-            plan.give_back(block, batch.replicates, singly=False)
+            plan.give_back(task)
             continue
         for replicate in batch.replicates:
             pending.remove((block.cell, replicate))
@@ -115,3 +116,41 @@ def test_an_installed_module_must_be_the_same_on_a_worker(lab, monkeypatch):
     (site / "installed_method.py").write_text("class Name: ...")
     with pytest.raises(InputError, match="differs from the submitter's"):
         load_method(campaign, label, sources)
+
+
+def empty_plan(folder, grid, replicates):
+    layout = Layout.plan(grid, replicates, ("k",), ("x",))
+    with locked(folder / "store") as files:
+        return Plan(Writer(files, layout, np.ones(layout.truth_shape), {"campaign": {}}).store)
+
+
+def test_cells_fill_evenly(tmp_path):
+    plan = empty_plan(tmp_path, {"method": ("a", "b"), "sigma": (1.0, 2.0, 3.0), "N": (5, 6, 7, 8)}, 1000)
+    done = np.zeros((2, 3, 4))
+    while done.sum() < 2400:
+        block, batch = plan.take(threads=2)
+        plan.finish(block, len(batch.replicates), 0.05 * len(batch.replicates))
+        done[block.cell] += len(batch.replicates)
+    assert 60 <= done.min() <= done.max() <= 140
+
+
+def test_a_thousand_workers_get_longer_tasks_in_few_blocks_at_a_time(tmp_path):
+    plan = empty_plan(tmp_path, {"method": ("a",), "sigma": tuple(map(float, range(50))), "N": (5,)}, 10**5)
+    for _ in range(4):
+        block, batch = plan.take(threads=1000)
+        plan.finish(block, len(batch.replicates), 0.1 * len(batch.replicates))
+    second = [plan.take(threads=1000) for _ in range(100)]
+    assert all(9 <= batch.expected_seconds <= 10.01 for _, batch in second)
+    assert len({block for block, _ in second}) <= 3
+
+
+@pytest.mark.slow
+def test_the_time_left_grows_while_a_fit_takes_longer_than_expected(lab, client):
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(run, lab.scripted({9: "wait"}, replicates=10), lab.store, client)
+        try:
+            lab.wait_for(lab.waiting_pids)
+            lab.wait_for(lambda: (status(lab.store).seconds_left or 0) > 2)
+        finally:
+            lab.gate.touch()
+        assert running.result().complete

@@ -1,0 +1,122 @@
+"""Fits that raised, hung or crashed, which may be the fault of their worker and not their own.
+
+They stay pending until they have run again: on another host, or else on another worker, or else in another
+process. With them goes a control, a fit of their method that has succeeded, to show that this place is sound.
+While a method has no such fit they wait for one, until every worker has tried it.
+"""
+
+import time
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from data2ld.orchestrator.running.crew import Worker
+from data2ld.orchestrator.running.job import Batch, Outcome
+from data2ld.orchestrator.running.plan import Work
+from data2ld.storage.internal import Block
+
+MANY = 200  # fits in doubt
+_TRYING_SECONDS = 60.0  # for every worker to try a method that has only failed
+_GATHERING_SECONDS = 10.0  # on a lone worker, so that one new process serves many doubts
+
+
+@dataclass(frozen=True)
+class Doubt:
+    block: Block
+    replicates: np.ndarray
+    worker: Worker  # on which they failed
+    process: str | None
+    messages: Mapping[int, str]  # by replicate; empty if the batch was lost as a whole
+    since: float = field(default_factory=time.monotonic)
+
+
+@dataclass
+class _Case:
+    """What is known of one method."""
+
+    waiting: dict[Worker, deque[Doubt]] = field(default_factory=dict)  # by where they failed
+    fits: int = 0  # that are waiting
+    control: Batch | None = None
+    tried_by: set[Worker] = field(default_factory=set)
+    first_failure: float | None = None
+    hopeless: bool = False  # MANY have failed and none has succeeded, though every worker has tried
+
+
+class Doubts:
+    def __init__(self, make_work: Callable[[Block, np.ndarray], Work]) -> None:
+        self._make_work = make_work
+        self._cases: dict[str, _Case] = {}
+        self._hosts: Counter[str] = Counter()  # of the workers that are able to take a batch
+        self._able: set[Worker] = set()
+
+    def note(self, batch: Batch, outcome: Outcome, worker: Worker) -> None:
+        """Keep the quickest fit without a mishap, of the latest batch that has one, as the control."""
+        case = self._cases.setdefault(batch.method, _Case())
+        case.tried_by.add(worker)
+        if (sound := outcome.without(outcome.mishaps)).replicates.size:
+            quickest = sound.replicates[[np.argmin(sound.arrays["seconds"])]]
+            case.control = Batch(batch.method, batch.cell, quickest)
+
+    def has_control(self, method: str) -> bool:
+        return self._cases[method].control is not None
+
+    def add(self, method: str, doubt: Doubt) -> None:
+        """A lost batch goes in two halves, so that more workers can share the search."""
+        case = self._cases[method]
+        case.fits += len(doubt.replicates)
+        case.first_failure = case.first_failure or doubt.since
+        for part in np.array_split(doubt.replicates, 1 if doubt.messages else 2):
+            if part.size:
+                case.waiting.setdefault(doubt.worker, deque()).append(replace(doubt, replicates=part))
+
+    def review(self, able: Iterable[Worker]) -> None:
+        """Call this now and then, with the workers that are neither retired nor stalled."""
+        self._able = set(able)
+        self._hosts = Counter(worker.host for worker in self._able)
+        for case in self._cases.values():
+            if case.control is None and case.first_failure and case.fits >= MANY:
+                waited = time.monotonic() - case.first_failure
+                case.hopeless |= self._able <= case.tried_by or waited > _TRYING_SECONDS
+
+    def universal_failure(self) -> tuple[int, str] | None:
+        """How many fits have failed, and the commonest message, if there is no hope for any method."""
+        cases = self._cases.values()
+        if any(case.control for case in cases) or not any(case.hopeless for case in cases):
+            return None
+        messages = Counter(
+            f"{method}: {text}"
+            for method, case in self._cases.items()
+            for doubts in case.waiting.values()
+            for doubt in doubts
+            for text in doubt.messages.values()
+        )
+        return messages.total(), messages.most_common(1)[0][0]
+
+    def take(self, worker: Worker, last: bool) -> tuple[Work, Doubt] | None:
+        """A doubt that this worker may settle. `last` says that no other fits are left to wait for."""
+        for case in self._cases.values():
+            if not (case.control or case.hopeless or last):
+                continue
+            for origin, doubts in case.waiting.items():
+                if self._may_settle(worker, doubts[0], hurry=last or case.fits >= MANY):
+                    doubt = doubts.popleft()
+                    if not doubts:
+                        del case.waiting[origin]
+                    case.fits -= len(doubt.replicates)
+                    block, batch = self._make_work(doubt.block, doubt.replicates)
+                    spoilt = doubt.process if worker is origin else None
+                    return Work(
+                        block, replace(batch, singly=True, control=case.control, spoilt=spoilt)
+                    ), doubt
+        return None
+
+    def _may_settle(self, worker: Worker, doubt: Doubt, hurry: bool) -> bool:
+        if worker.host != doubt.worker.host:
+            return True
+        if len(self._hosts) > 1:
+            return False
+        if worker is not doubt.worker:
+            return True
+        return len(self._able) <= 1 and (hurry or time.monotonic() - doubt.since > _GATHERING_SECONDS)

@@ -1,0 +1,127 @@
+"""The batches that are out on workers.
+
+Each goes to one named worker, so it is known who holds it. One that is overdue may be copied to an idle
+worker, and the first answer counts: a frozen worker cannot hold up the end of a run.
+"""
+
+import itertools
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+from distributed import Client, Future, as_completed
+
+from data2ld.orchestrator.running.crew import Worker
+from data2ld.orchestrator.running.doubts import Doubt
+from data2ld.orchestrator.running.job import Job
+from data2ld.orchestrator.running.plan import Work
+from data2ld.orchestrator.running.tasks import run_batch
+
+_PATIENCE_SECONDS, _PATIENCE_FACTOR = 15.0, 4  # a batch is overdue after those, and so many times its due
+_SOON_SECONDS = 0.5
+_MOST_COPIES = 3  # a fit that hangs by its own fault holds as many workers
+
+
+@dataclass(eq=False)
+class Task:
+    work: Work
+    doubt: Doubt | None = None  # that it is to settle
+    flights: list["Flight"] = field(default_factory=list)
+    answered: bool = False
+
+
+@dataclass(eq=False)
+class Flight:
+    """A task on one worker."""
+
+    task: Task
+    worker: Worker
+    future: Future
+    due_seconds: float  # with the wait for the batch before it; 0 if that is not known
+    sent: float = field(default_factory=time.monotonic)
+
+    @property
+    def age(self) -> float:
+        return time.monotonic() - self.sent
+
+    @property
+    def overdue(self) -> bool:
+        return self.age > _PATIENCE_SECONDS + _PATIENCE_FACTOR * self.due_seconds
+
+    @property
+    def seconds_left(self) -> float:
+        """One that is late may well be as late again."""
+        return abs(self.due_seconds - self.age)
+
+
+class Flights:
+    def __init__(self, client: Client, job: Job) -> None:
+        self._client, self._job = client, job
+        self._flying: dict[Future, Flight] = {}
+        self._held: dict[Worker, list[Flight]] = {}
+        self._landed = as_completed(loop=client.loop, with_results=True, raise_errors=False)
+        self._serial = itertools.count()
+
+    def __iter__(self) -> Iterator[Flight]:
+        return iter(list(self._flying.values()))
+
+    def held_by(self, worker: Worker) -> list[Flight]:
+        return self._held.get(worker, [])
+
+    def send(self, task: Task, worker: Worker) -> None:
+        batch = task.work.batch
+        future = self._client.submit(
+            run_batch,
+            self._job,
+            replace(batch, spoilt=batch.spoilt or worker.spoilt),
+            key=f"fit-{self._job.token}-{next(self._serial)}",
+            workers=[worker.address],
+            pure=False,
+        )
+        held = self._held.setdefault(worker, [])
+        ahead = sum(flight.task.work.batch.expected_seconds for flight in held) / worker.threads
+        self._flying[future] = flight = Flight(task, worker, future, ahead + batch.expected_seconds)
+        held.append(flight)
+        task.flights.append(flight)
+        self._landed.add(future)
+
+    def landed(self) -> list[tuple[Flight, object]]:
+        """Each with its outcome or its error. It stays in the books until it is dropped."""
+        return [
+            (self._flying[future], result[1] if isinstance(result, tuple) else result)
+            for future, result in self._landed.next_batch(block=False)
+            if future in self._flying
+        ]
+
+    def drop(self, flight: Flight) -> None:
+        del self._flying[flight.future]
+        flight.task.flights.remove(flight)
+        self._held[flight.worker].remove(flight)
+        if not self._held[flight.worker]:
+            del self._held[flight.worker]
+        flight.future.release()
+
+    def waiting(self) -> list[Flight]:
+        """Those that will not begin soon, for the batch before them."""
+        return [
+            flight
+            for worker, held in self._held.items()
+            for flight in held[worker.threads :]
+            if not flight.task.answered and held[0].seconds_left > _SOON_SECONDS
+        ]
+
+    def stuck(self) -> list[Task]:
+        """The tasks that are worth copying, the longest waiting first."""
+        tasks = dict.fromkeys(flight.task for flight in self._flying.values() if flight.overdue)
+        return [
+            task
+            for task in tasks
+            if not task.answered
+            and len(task.flights) < _MOST_COPIES
+            and all(flight.overdue for flight in task.flights)
+        ]
+
+    def close(self) -> None:
+        self._landed.clear()
+        for flight in self:
+            self.drop(flight)
