@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Mapping
 from contextlib import redirect_stdout
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from data2ld.engine import FitResult, InputError, fit
 from data2ld.engine.internal import suggest
 from data2ld.orchestrator.running.changes import code_changes, present_code
+from data2ld.orchestrator.running.data_file import data_table
 from data2ld.orchestrator.running.job import Batch
 from data2ld.orchestrator.running.messages import one_line
 from data2ld.orchestrator.running.prepare import known_directory, make_job, stored_campaign
@@ -20,15 +21,16 @@ from data2ld.orchestrator.running.tasks import Runner
 from data2ld.orchestrator.running.user_code import gather, importable, load_method, user_modules
 from data2ld.orchestrator.sources.simulation import Scenario
 from data2ld.storage.internal import (
-    FAILED,
+    CRASHED,
     MESSAGE,
-    PENDING,
     STATUS_NAMES,
+    TIMED_OUT,
     Block,
     Label,
     Layout,
     Location,
     Store,
+    has_run,
 )
 
 if TYPE_CHECKING:
@@ -49,6 +51,7 @@ class Replay:
     stored_status: str
     matches_store: bool | None  # whether status and estimates are the stored ones; None if it is pending
     code_changes: tuple[str, ...]  # since the stored fit was computed
+    _table: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """That of the result, with the data and the comparison with the store under `replay`."""
@@ -59,13 +62,8 @@ class Replay:
         return (self.result.to_dict() if self.result else fitted) | {"replay": replay}
 
     def save_data(self, path: Location) -> None:
-        """Write the data as a CSV file that `fit` reads: a column for t, and one for each series."""
-        table = self.data.pivot(index=["experiment", "time"], columns="series", values="value")
-        table = table.reset_index().rename(columns={"time": "t"})
-        table["experiment"] = pd.Categorical(table["experiment"], self.data["experiment"].unique()).codes + 1
-        if table["experiment"].max() == 1:
-            del table["experiment"]
-        table.sort_values(list(table.columns[: -self.data["series"].nunique()])).to_csv(path, index=False)
+        """Write the data, with their inputs and doses, as a CSV file that `fit` reads."""
+        self._table.to_csv(path, index=False)
 
     def plot(self) -> "Figure":
         """The fit, or the data alone if there is none."""
@@ -121,10 +119,8 @@ def replay(
     observations, seed = scenario.observations(replicate), scenario.seed(label, replicate)
 
     result, status, message = None, "", ""
-    if label in user_modules(campaign) or stored["status"] > FAILED:
-        runner = Runner(
-            make_job(campaign, sources, directory)
-        )  # it may hang or crash: try it in a child first
+    if label in user_modules(campaign) or stored["status"] in (TIMED_OUT, CRASHED):
+        runner = Runner(make_job(campaign, sources, directory))  # it may hang or crash, so a child goes first
         try:
             trial = runner.singly(Batch(label, cell, np.array([replicate])))
         finally:
@@ -156,8 +152,9 @@ def replay(
         status=status,
         message=message,
         stored_status=STATUS_NAMES[stored["status"]],
-        matches_store=None if stored["status"] == PENDING else same,
+        matches_store=same if has_run(stored["status"]) else None,
         code_changes=tuple(code_changes(opened.attributes, present_code() | {"sources": sources})),
+        _table=data_table(observations, campaign.state_names),
     )
 
 
