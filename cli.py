@@ -238,6 +238,7 @@ def submit(campaign: str, store: str, replicates: int | None, **options: Any) ->
 @commands.command()
 @click.argument("store")
 @click.option("--retry-failed", is_flag=True, help="Also run again every fit that is not ok.")
+@click.option("--redo", metavar="LABEL", multiple=True, help="Compute all fits of this method again.")
 @click.option("--fit-seconds", type=float, metavar="S", help="A new time limit for each fit.")
 @_running
 def resume(store: str, **options: Any) -> int:
@@ -370,6 +371,8 @@ def replay(
     _print(replayed, as_json)
     if data:
         replayed.save_data(data)
+        if (count := replayed.data["experiment"].nunique()) > 1:
+            click.echo(f"The file holds {count} experiments: fit it with --experiment experiment", err=True)
     if plot:
         _save(replayed.plot(), plot)
     return 0 if replayed.status == "ok" else NO_RESULT

@@ -6,7 +6,6 @@ from functools import cache
 from pathlib import Path
 
 _ENGINE = Path(__file__).parents[1]
-_PRESENTATION = {"canvas.py", "display.py", "plots.py", "text.py", "testing.py"}
 
 
 def _digest(files: Iterable[Path]) -> str:
@@ -23,6 +22,5 @@ def kernel_digest() -> str:
 
 @cache
 def numerics_digest() -> str:
-    """Of all that can change a fit of simulated data: not the file readers, nor the display."""
-    files = _ENGINE.rglob("*.py")
-    return _digest(f for f in files if f.name not in _PRESENTATION and f.parent != _ENGINE / "data")
+    """Of the whole engine. A store's fits are checked against the present code whenever this differs."""
+    return _digest(_ENGINE.rglob("*.py"))

@@ -13,39 +13,56 @@ from data2ld.orchestrator.campaign.campaign import Campaign
 
 _NUMERICAL_PACKAGES = ("data2ld", "numpy", "scipy", "numba", "llvmlite")
 _OTHER_PACKAGES = ("dask", "distributed", "xarray", "zarr")
-_SIMULATION_MODULES = ("campaign/truth.py", "sources/noise.py", "sources/simulation.py", "sources/streams.py")
+_MOST_SHOWN = 5
 
 
 def present_code() -> dict[str, Any]:
     """The store's attributes `versions` and `numerics`."""
     versions = {name: version(name) for name in (*_NUMERICAL_PACKAGES, *_OTHER_PACKAGES)}
-    simulation = b"".join((Path(__file__).parents[1] / name).read_bytes() for name in _SIMULATION_MODULES)
+    orchestrator = Path(__file__).parents[1]
+    files = sorted(
+        path for folder in ("campaign", "sources") for path in (orchestrator / folder).glob("*.py")
+    )
+    simulation = hashlib.sha256(b"".join(path.read_bytes() for path in files))
     return {
         "versions": {**versions, "python": platform.python_version()},
-        "numerics": {
-            "engine": numerics_digest()[:16],
-            "simulation": hashlib.sha256(simulation).hexdigest()[:16],
-        },
+        "numerics": {"engine": numerics_digest()[:16], "simulation": simulation.hexdigest()[:16]},
     }
+
+
+def code_of(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """What identifies the code of a store."""
+    digests = {module: source["digest"] for module, source in attributes["sources"].items()}
+    return {key: attributes[key] for key in ("versions", "numerics")} | {"sources": digests}
 
 
 def code_changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
     """The differences between two sets of attributes that could change a fit."""
+    return library_changes(old, new) + [f"the source of {module}" for module in edited_modules(old, new)]
+
+
+def library_changes(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    """Those in data2ld and in what it computes with."""
     changes = [
         f"{name} {old['versions'].get(name)} -> {new['versions'][name]}"
         for name in _NUMERICAL_PACKAGES
         if old["versions"].get(name) != new["versions"][name]
     ]
-    changes += [
+    return changes + [
         f"the source of data2ld's {part}"
         for part, digest in new["numerics"].items()
         if old["numerics"].get(part) != digest
     ]
-    return changes + [
-        f"the source of {module}"
-        for module, source in old.get("sources", {}).items()
-        if source["digest"] != new["sources"][module]["digest"]
-    ]
+
+
+def edited_modules(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
+    sources = old.get("sources", {})
+    return [name for name, source in sources.items() if source["digest"] != new["sources"][name]["digest"]]
+
+
+def listed(changes: list[str]) -> str:
+    more = len(changes) - _MOST_SHOWN
+    return "; ".join(changes[:_MOST_SHOWN]) + (f"; and {more} more" if more > 0 else "")
 
 
 def forbidden_changes(old: Campaign, new: Campaign) -> list[str]:

@@ -14,10 +14,13 @@ from data2ld.cluster import fingerprint
 from data2ld.engine import InputError
 from data2ld.engine.internal import Flag, warm_up
 from data2ld.orchestrator.campaign.campaign import Campaign
+from data2ld.orchestrator.campaign.history import REDONE
 from data2ld.orchestrator.running import registry
-from data2ld.orchestrator.running.changes import code_changes, forbidden_changes, present_code
+from data2ld.orchestrator.running.agreement import sketch_data
+from data2ld.orchestrator.running.changes import code_of, forbidden_changes, listed, present_code
 from data2ld.orchestrator.running.job import Batch, Job
 from data2ld.orchestrator.running.process import SetUpError
+from data2ld.orchestrator.running.review import Review, count_fits, review_code
 from data2ld.orchestrator.running.tasks import Runner
 from data2ld.orchestrator.running.user_code import gather, load_method, user_modules
 from data2ld.orchestrator.sources.simulation import Scenario, check_scenarios
@@ -35,8 +38,6 @@ from data2ld.storage.internal import (
     refuse_if_busy,
 )
 
-_MOST_SHOWN = 5
-
 
 @dataclass(frozen=True)
 class Request:
@@ -47,6 +48,7 @@ class Request:
     allow_code_change: bool = False
     retry_failed: bool = False
     new_limit: bool = False  # the campaign's fit_seconds is meant to differ from the store's
+    redo: tuple[str, ...] = ()  # the methods to compute afresh
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Checked:
     job: Job
     layout: Layout
     truth: np.ndarray
+    review: Review | None  # of the store's code, if there is a store
 
 
 def stored_campaign(store: Store) -> Campaign:
@@ -88,12 +91,17 @@ def check(request: Request, store: Location) -> Checked:
     old = _existing(files)
     refuse_if_busy(files)
     sources = gather(campaign, request.directory, old.attributes["sources"] if old else {})
-    _describe(request, sources, old)
+    if old:
+        _refuse_another_campaign(request, old)
     users = user_modules(campaign)
     warm_up([load_method(campaign, label, {}) for label in campaign.grid["method"] if label not in users])
     check_scenarios(campaign)
     job = make_job(campaign, sources, request.directory)
     _try_loading(job, list(users), next(campaign.cells()))
+    review = None
+    if old:
+        review = review_code(old, stored_campaign(old), job, request.redo)
+        _events(request, old, review)  # which refuses a change of code that is not allowed
     points = campaign.n_points(max(campaign.grid["N"])) if campaign.keep_curves else 0
     layout = Layout.plan(
         campaign.grid,
@@ -103,17 +111,21 @@ def check(request: Request, store: Location) -> Checked:
         points,
         flags=[str(flag.name).lower() for flag in Flag],
     )
-    return Checked(request, store, job, layout, _truth(campaign, layout))
+    return Checked(request, store, job, layout, _truth(campaign, layout), review)
 
 
 @contextmanager
 def open_writer(checked: Checked) -> Iterator[Writer]:
     """Take the lock, then create, mend or grow the store."""
-    request = checked.request
+    request, review = checked.request, checked.review
     with locked(checked.store) as files:
-        attributes = _describe(request, checked.job.sources, _existing(files))  # it may have changed since
+        if old := _existing(files):  # it may have changed since it was checked
+            _refuse_another_campaign(request, old)
+            if review is None or review.previous != code_of(old.attributes):
+                review = review_code(old, stored_campaign(old), checked.job, request.redo)
+        attributes = _describe(request, checked.job, old, review)
         registry.remember(files.address, directory=checked.job.directory, problem=None)
-        writer = Writer(files, checked.layout, checked.truth, attributes)
+        writer = Writer(files, checked.layout, checked.truth, attributes, request.redo)
         if request.retry_failed:
             writer.reset_failures()
         yield writer
@@ -131,49 +143,51 @@ def _existing(files: Files) -> Store | None:
         ) from None
 
 
-def _describe(request: Request, sources: Mapping[str, Any], old: Store | None) -> dict[str, Any]:
-    """The store's attributes after this request, if it is allowed."""
-    campaign = request.campaign
-    history = list(old.attributes["history"]) if old else []
-    attributes = {"campaign": campaign.to_dict(), "level": campaign.level, **present_code()}
-    attributes |= {"sources": sources, "history": history}
-    if old is None:
-        return attributes
-
-    def record(event: str, **details: Any) -> None:
-        done = sum(int(np.count_nonzero(status)) for _, status in old.statuses())
-        history.append({"event": event, "fits_done": done, **details})
-
-    name, before = old.files.name, stored_campaign(old)
-    if request.new_limit and before.fit_seconds != campaign.fit_seconds:
-        record("fit_seconds changed", previous=before.fit_seconds)
+def _refuse_another_campaign(request: Request, old: Store) -> None:
+    campaign, before = request.campaign, stored_campaign(old)
+    if request.new_limit:
         before = Campaign(**before.to_dict() | {"limits": campaign.to_dict()["limits"]})
     if changes := forbidden_changes(before, campaign):
         raise InputError(
-            f"{name} holds another campaign (stored -> submitted): {_listed(changes)}.\n"
+            f"{old.files.name} holds another campaign (stored -> submitted): {listed(changes)}.\n"
             "A store can only gain replicates, methods and grid values. Undo the change, or use a new store."
         )
-    if changes := code_changes(old.attributes, attributes):
-        if not request.allow_code_change:
-            raise InputError(
-                f"The code has changed since the fits in {name} were computed: {_listed(changes)}.\n"
-                "Use a new store, or add --allow-code-change to keep those fits and have the change recorded."
-            )
-        digests = {module: source["digest"] for module, source in old.attributes["sources"].items()}
-        previous = {key: old.attributes[key] for key in ("versions", "numerics")} | {"sources": digests}
-        record("code changed", changes=changes, previous=previous)
-    elif old.attributes["versions"] != attributes["versions"]:
+
+
+def _describe(request: Request, job: Job, old: Store | None, review: Review | None) -> dict[str, Any]:
+    """The store's attributes after this request, if it is allowed."""
+    campaign = request.campaign
+    attributes = {"campaign": campaign.to_dict(), "level": campaign.level, **job.numerics}
+    attributes |= {"sources": job.sources, "history": []}
+    if old is None or review is None:
+        return attributes | {"sketches": sketch_data(campaign)}
+    if events := _events(request, old, review):
+        done = count_fits(old).total()
+        events = [event | {"fits_done": done} for event in events]
+    attributes["history"] = [*old.attributes["history"], *events]
+    if not review.changes:
         attributes["versions"] = old.attributes["versions"]  # Dask's or Zarr's changes no fit
+    sketches = None if review.new_data else old.attributes.get("sketches")
+    return attributes | {"sketches": sketches or sketch_data(campaign)}
+
+
+def _events(request: Request, old: Store, review: Review) -> list[dict[str, Any]]:
+    campaign, before = request.campaign, stored_campaign(old)
+    events: list[dict[str, Any]] = []
+    if before.fit_seconds != campaign.fit_seconds:
+        events.append({"event": "fit_seconds changed", "previous": before.fit_seconds})
+    if review.changes:
+        counts = count_fits(old, only_ok=request.retry_failed)
+        kept = {label: count for label, count in counts.items() if label not in request.redo}
+        events.append(review.event(kept, request.allow_code_change, old.files.name))
+    if request.redo:
+        events.append({"event": REDONE, "methods": list(request.redo)})
     if campaign.replicates > before.replicates or any(
         len(axis) > len(before.grid[key]) for key, axis in campaign.grid.items()
     ):
-        record("grown", previous={"replicates": before.replicates, "grid": before.to_dict()["grid"]})
-    return attributes
-
-
-def _listed(changes: list[str]) -> str:
-    more = len(changes) - _MOST_SHOWN
-    return "; ".join(changes[:_MOST_SHOWN]) + (f"; and {more} more" if more > 0 else "")
+        previous = {"replicates": before.replicates, "grid": before.to_dict()["grid"]}
+        events.append({"event": "grown", "previous": previous})
+    return events
 
 
 def _try_loading(job: Job, labels: list[str], cell: Mapping[str, Any]) -> None:

@@ -1,7 +1,7 @@
 """Run a campaign into a store, or resume the one that a store holds."""
 
 import shlex
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +11,7 @@ from distributed import Client
 from data2ld.cluster import ClusterError, check_workers, connect
 from data2ld.cluster.internal import count_workers
 from data2ld.engine import InputError
+from data2ld.engine.internal import suggest
 from data2ld.orchestrator.campaign.campaign import Campaign
 from data2ld.orchestrator.running import registry
 from data2ld.orchestrator.running.detach import start_detached
@@ -89,7 +90,7 @@ def run(
 
     The work goes to `client`, to the named `cluster`, to the `scheduler` at an address, or by default to a
     private local cluster of `workers` processes, one per core. `allow_code_change` accepts, and records,
-    numerics or a user's method that differ from those of the fits already stored. With `detach`, the run goes
+    an edited method, or numerics that do not reproduce the fits already stored. With `detach`, the run goes
     on in a process of its own and this call returns once that has started.
 
     A fit that fails is recorded, not raised. Raises InputError, StoreError or ClusterError when asked for
@@ -110,6 +111,7 @@ def resume(
     cluster: str | None = None,
     scheduler: str | None = None,
     retry_failed: bool = False,
+    redo: str | Iterable[str] = (),
     fit_seconds: float | None = None,
     allow_code_change: bool = False,
     detach: bool = False,
@@ -117,17 +119,21 @@ def resume(
 ) -> CampaignStatus:
     """Finish the campaign that a store holds, mending any damage.
 
-    `retry_failed` runs again every fit that is not ok. `fit_seconds` replaces the campaign's time limit from
-    now on, and is recorded. The other arguments are those of `run`.
+    `retry_failed` runs again every fit that is not ok, and `redo` every fit of the methods with these labels,
+    whose code may have changed. `fit_seconds` replaces the campaign's time limit from now on, and is
+    recorded. The other arguments are those of `run`.
     """
     where = Where(client, workers, cluster, scheduler)
     opened = Store(store)
     campaign = stored_campaign(opened)
     if fit_seconds is not None:
         campaign = Campaign(**campaign.to_dict() | {"limits": {"fit_seconds": fit_seconds}})
-    request = Request(
-        campaign, known_directory(opened), allow_code_change, retry_failed, fit_seconds is not None
-    )
+    labels = tuple(dict.fromkeys([redo] if isinstance(redo, str) else redo))
+    for label in labels:
+        if label not in (methods := campaign.grid["method"]):
+            raise InputError(f"redo: {label!r} is no method of this campaign. {suggest(label, methods)}")
+    new_limit = fit_seconds is not None
+    request = Request(campaign, known_directory(opened), allow_code_change, retry_failed, new_limit, labels)
     return _start(request, store, where, detach, progress)
 
 
@@ -164,8 +170,11 @@ def _execute(
                 client = client or stack.enter_context(where.connected())
             started()
             if client and plan.left:
+                dispatcher = Dispatcher(client, checked.job, plan, writer)
                 with progress_display(progress) as show:
-                    Dispatcher(client, checked.job, plan, writer).run(show)
+                    dispatcher.run(show)
+                if dispatcher.crew.troubled:  # Dask would hand parts of the summary to any worker
+                    client = None
             _summarise(files.name, client)
         except (CampaignError, ClusterError, StoreError) as error:
             registry.remember(files.address, problem=str(error).partition("\n")[0])

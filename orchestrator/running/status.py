@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from data2ld.orchestrator.campaign.history import mixed_code
 from data2ld.orchestrator.running import registry
 from data2ld.orchestrator.running.job import CampaignError
 from data2ld.orchestrator.running.messages import one_line
@@ -16,7 +17,6 @@ from data2ld.orchestrator.running.progress import pace
 from data2ld.storage import StoreError
 from data2ld.storage.internal import (
     MESSAGE,
-    OK,
     STATUS_NAMES,
     Block,
     DamageError,
@@ -24,6 +24,7 @@ from data2ld.storage.internal import (
     Location,
     NotAStoreError,
     Store,
+    is_failure,
     read_progress,
     request_cancel,
 )
@@ -61,6 +62,7 @@ class CampaignStatus:
     problem: str | None = None  # damage to the store, or why the last run stopped
     damaged: bool = False
     log: str | None = None  # of detached runs
+    warnings: tuple[str, ...] = ()  # of methods whose fits come from two versions of their code
 
     @property
     def complete(self) -> bool:
@@ -93,6 +95,7 @@ class CampaignStatus:
             lines.append(
                 f"  and {len(self.failures) - _MOST_SHOWN:,} rarer kinds of failure, listed by --json"
             )
+        lines += [f"  Warning: {one_line(warning)}" for warning in self.warnings]
         if self.problem:
             lines.append(f"  {self.problem}")
         if self.log:
@@ -159,7 +162,7 @@ def read_status(store: Store, with_failures: bool = True) -> CampaignStatus:
         try:
             statuses = store.status(block)
             counts += np.bincount(statuses, minlength=len(counts))
-            if with_failures and (statuses > OK).any():
+            if with_failures and is_failure(statuses).any():
                 _add_failures(groups, store, block)
         except DamageError as error:
             damage = error
@@ -180,6 +183,7 @@ def read_status(store: Store, with_failures: bool = True) -> CampaignStatus:
         workers=live.get("workers"),
         problem=None if running or done == layout.total else registry.recall(files.address).get("problem"),
         log=str(log) if log.exists() else None,
+        warnings=tuple(mixed_code(store.attributes, files.name)),
     )
     return _damaged(found, store, damage) if damage and not running else found
 
@@ -201,7 +205,7 @@ def _damaged(found: CampaignStatus, store: Store, error: DamageError) -> Campaig
 
 def _add_failures(groups: dict[tuple[Label, int, str], FailureGroup], store: Store, block: Block) -> None:
     records, labels = store.read(block, [MESSAGE]), store.layout.labels(block.cell)
-    for code in np.unique(records["status"][records["status"] > OK]).tolist():
+    for code in np.unique(records["status"][is_failure(records["status"])]).tolist():
         rows = np.flatnonzero(records["status"] == code)
         messages, firsts, counts = np.unique(records[MESSAGE][rows], return_index=True, return_counts=True)
         for first, message, count in sorted(zip(firsts.tolist(), messages, counts.tolist(), strict=True)):

@@ -1,7 +1,6 @@
 """Running, growing and refusing, through the Python interface."""
 
 import getpass
-import json
 import socket
 import subprocess
 import sys
@@ -83,17 +82,6 @@ def test_a_finished_store_is_changed_only_to_mend_it(lab, client):
     assert resume(lab.store, client).complete
     assert chunk.read_bytes() == saved[chunk]
     lab.assert_kept(before.sel(sigma=[0.05]))
-
-    root = Path(lab.store, "zarr.json")
-    document = json.loads(root.read_text())
-    document["attributes"]["versions"]["scipy"] = "0.1"
-    document["attributes"]["numerics"]["engine"] = "older"
-    root.write_text(json.dumps(document))
-    with pytest.raises(InputError, match=r"scipy 0\.1 -> .*engine.*\n.*--allow-code-change"):
-        resume(lab.store, client)
-    resume(lab.store, client, allow_code_change=True)
-    [event] = lab.load().history
-    assert (event["event"], event["previous"]["numerics"]["engine"]) == ("code changed", "older")
     assert open_summary(lab.store).n_ok.sum() == 20
 
 
