@@ -1,57 +1,30 @@
 """A fit as a table for the terminal and for notebooks. Imports nothing heavy: every `print` comes here."""
 
 import math
-import textwrap
 from collections.abc import Mapping
-from html import escape
 from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
-from data2ld.engine.base.text import align, printable, with_error
+from data2ld.engine.base.text import with_error
+from data2ld.engine.results.page import Page
 
 if TYPE_CHECKING:
     from data2ld.engine.data.observations import TimeAxis
     from data2ld.engine.results.result import FitResult
 
-_WIDTH = 80
 _NAMES = {"gcv": "GCV", "smoother_df": "smoother df", "ess": "effective sample size", "rhat": "split R-hat"}
 
 
+def page(result: "FitResult") -> Page:
+    return Page(_headline(result), result.model.equations, [_rows(result)], _facts(result), result.warnings)
+
+
 def as_text(result: "FitResult") -> str:
-    facts = _facts(result)
-    indent = max(len(name) for name, _ in facts) + 2
-    paragraphs = [
-        [*_wrap(_headline(result), "", 2), *(f"  {printable(text)}" for text in result.model.equations)],
-        align(_rows(result)),
-        [line for name, value in facts for line in _wrap(value, printable(name).ljust(indent), indent)],
-        [line for warning in result.warnings for line in _wrap(warning, "Warning: ", 2)],
-    ]
-    return "\n\n".join("\n".join(lines) for lines in paragraphs if lines)
+    return page(result).text()
 
 
 def as_html(result: "FitResult") -> str:
-    def row(cells: tuple[str, ...] | list[str], tag: str, side: str) -> str:
-        rest = "".join(f'<{tag} style="text-align:{side}">{escape(cell)}</{tag}>' for cell in cells[1:])
-        return f'<tr><th style="text-align:left">{escape(cells[0])}</th>{rest}</tr>'
-
-    header, *body = _rows(result)
-    equations = "\n".join(result.model.equations)
-    return (
-        # The classes keep MathJax from reading a user's dollar signs as mathematics.
-        '<div class="tex2jax_ignore mathjax_ignore">'
-        f"<p><strong>{escape(_headline(result))}</strong></p><pre>{escape(equations)}</pre>"
-        f"<table><thead>{row(header, 'th', 'right')}</thead>"
-        f"<tbody>{''.join(row(cells, 'td', 'right') for cells in body)}</tbody></table>"
-        f"<table>{''.join(row(fact, 'td', 'left') for fact in _facts(result))}</table>"
-        + "".join(f"<p><strong>Warning:</strong> {escape(warning)}</p>" for warning in result.warnings)
-        + "</div>"
-    )
-
-
-def _wrap(text: str, lead: str, indent: int) -> list[str]:
-    return textwrap.wrap(
-        printable(text), _WIDTH, initial_indent=lead, subsequent_indent=" " * indent, break_on_hyphens=False
-    )
+    return page(result).html()
 
 
 def _headline(result: "FitResult") -> str:
