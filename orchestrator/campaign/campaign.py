@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from data2ld.engine import InputError, Model
 from data2ld.engine.internal import load_toml, shorten, validate
@@ -15,12 +15,18 @@ from data2ld.orchestrator.campaign.grid import Axes, read_axes, read_labels, rea
 from data2ld.orchestrator.campaign.models import estimands, plain_keys, read_models
 from data2ld.orchestrator.campaign.names import check_known, within
 from data2ld.orchestrator.campaign.scenario import Scenario, ScenarioReader, follow
+from data2ld.orchestrator.campaign.study import study_keys
 from data2ld.orchestrator.campaign.tables import (
     MAX_CELLS,
     MAX_FITS,
     MAX_OBSERVATIONS,
     CampaignTables,
+    TruthTable,
 )
+from data2ld.orchestrator.campaign.toml import as_toml
+
+if TYPE_CHECKING:
+    from data2ld.engine import FitResult
 
 
 class Campaign:
@@ -95,6 +101,20 @@ class Campaign:
             raise InputError(f"{shorten(os.fspath(path), 200)}: {error}") from None
         campaign._directory = Path(path).expanduser().absolute().parent
         return campaign
+
+    @classmethod
+    def from_fit(cls, result: "FitResult", *, replicates: int = 1000, seed: int = 0) -> Self:
+        """The study that checks a fit: its estimates are the truth, at its times, inputs and noise."""
+        return cls(**study_keys(result), replicates=replicates, seed=seed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a campaign file. Data files and your modules are then looked for beside it."""
+        keys = self.to_dict()
+        defaults = CampaignTables(replicates=1, truth=TruthTable()).model_dump(mode="json", warnings=False)
+        for table in keys.keys() & {"truth", "noise"}:
+            keys[table] = {key: x for key, x in keys[table].items() if x != defaults[table][key]}
+        keys["methods"] = {label: x for label, x in keys["methods"].items() if x != {"use": label}}
+        Path(path).write_text(as_toml({key: x for key, x in keys.items() if x != {}}), encoding="utf-8")
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of the campaign's file, defaults included, ready for JSON or for `Campaign(**keys)`."""

@@ -7,14 +7,14 @@ from typing import Any
 
 from data2ld.engine import InputError, Model
 from data2ld.engine.internal import Parameter, plain, shorten, validate
-from data2ld.orchestrator.campaign.models import Keys, names_in, states_in, true_model
+from data2ld.orchestrator.campaign.models import Keys, names_in, overlay, states_in, true_model
 from data2ld.orchestrator.campaign.names import check_known, within
+from data2ld.orchestrator.campaign.noise import NoiseTable, merge_noise
 from data2ld.orchestrator.campaign.sampling import Schedule, schedule
 from data2ld.orchestrator.campaign.tables import (
     CampaignTables,
     ExperimentTable,
     Merged,
-    NoiseTable,
     ScenarioTable,
     TruthTable,
 )
@@ -22,12 +22,13 @@ from data2ld.orchestrator.campaign.truth import (
     Setup,
     TrueExperiment,
     check_value,
+    events_of,
     observed_series,
     true_experiments,
     true_parameters,
 )
 
-MODEL_KEYS = ("equations", "outputs")  # those of [truth] that replace the keys of [model]
+MODEL_KEYS = ("equations", "outputs", "derived", "doses")  # those of [truth] that replace the keys of [model]
 _GENERATOR_KEYS = ("use", "parameters", "span", "times")
 
 
@@ -102,14 +103,6 @@ def _merge_truth(base: Keys, changes: Keys) -> dict[str, Any]:
     return {key: x for key, x in kept.items() if not ruled_out.get(key)} | dict(changes)
 
 
-def _merge_noise(base: Keys, changes: Keys) -> dict[str, Any]:
-    ruled_out = {"df": "distribution" in changes, "floor": "scale" in changes}
-    kept = {key: x for key, x in base.items() if not ruled_out.get(key)}
-    if str(changes.get("distribution")).lower() == base.get("distribution"):
-        kept |= {"df": base["df"]}
-    return kept | dict(changes)
-
-
 def _fill_in(truth: TruthTable, base: TruthTable, model_keys: Keys, inputs: Collection[str]) -> TruthTable:
     """A true value that the scenario needs, but leaves out of its own table, comes from [truth]."""
     keys = {**model_keys, **truth.model_dump(include=set(MODEL_KEYS), exclude_none=True)}
@@ -129,12 +122,13 @@ def _fill_in(truth: TruthTable, base: TruthTable, model_keys: Keys, inputs: Coll
 
 
 def _first_time(truth: TruthTable) -> float:
-    """Of any experiment."""
+    """Of a sample or a dose, in any experiment."""
     firsts = [math.inf]
     for experiment in truth.experiments or [ExperimentTable()]:
         times: Any = truth.times if experiment.times is None else experiment.times
         lists = times.values() if isinstance(times, Mapping) else [times]
         firsts += truth.span or () if isinstance(times, str) else [time for own in lists for time in own]
+        firsts += [event.time for event in events_of(truth, experiment)]
     return min(firsts)
 
 
@@ -155,7 +149,7 @@ class ScenarioReader:
                 {} if table.truth.get("use") and not self._base.use else given_keys(self._tables.noise)
             )
             keys = {"truth": _merge_truth(given_keys(self._base), table.truth)}
-            merged = validate(Merged, keys | {"noise": _merge_noise(inherited, table.noise)})
+            merged = validate(Merged, keys | {"noise": merge_noise(inherited, table.noise)})
             changes = {"truth": _dump(merged.truth, table.truth), "noise": _dump(merged.noise, table.noise)}
             truth, noise = _fill_in(merged.truth, self._base, self._tables.model, self._holds), merged.noise
             spaced = any(isinstance(experiment.times, str) for experiment in truth.experiments)
@@ -206,6 +200,8 @@ class ScenarioReader:
             base["inputs"] = {name: self._holds.get(name, "linear") for name in sorted(names)} | {
                 plain(name): x for name, x in inputs.items()
             }
+        if "equations" in changes and "doses" in base | changes:  # with doses, no initial value is left free
+            changes["initial"] = overlay(base, changes).get("initial", {}) | truth.initial
         with within("truth" if changes else "model"):
             return true_model(base, changes, given)
 
@@ -223,6 +219,8 @@ class ScenarioReader:
         truth = truth.model_copy(update={"parameters": truth.parameters | targets})
         observed = observed_series(truth, system, states_in(self._tables.model.get("equations")))
         check_known(noise.multiplier, observed, "noise.multiplier", "an observed series")
+        check_known(noise.series or (), observed, "noise.series", "an observed series")
+        check_known(noise.process or (), model.states, "noise.process", "a state of the truth")
         parameters = true_parameters(truth, system, self._swept)
         latest_start = min(_first_time(self._base), _first_time(truth))
         holds = self._holds | dict(system.inputs)

@@ -9,9 +9,18 @@ from collections.abc import Mapping
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, ConfigDict, Field, WrapValidator, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    WrapValidator,
+    field_validator,
+    model_validator,
+)
 
-from data2ld.engine.internal import AnyCase, ByName, Integer, Number, OneOrMany, Schema, plain, shorten
+from data2ld.engine.internal import ByName, Integer, Number, OneOrMany, Schema, plain, shorten
+from data2ld.orchestrator.campaign.noise import NoiseTable, Positive
 
 MAX_FITS = 10**9
 MAX_CELLS = 100_000  # combinations of the grid's values
@@ -96,6 +105,10 @@ def _spacing_or_lists(given: Any, numbers: Any) -> Any:
     return word
 
 
+def _lower_keys(table: Any) -> Any:
+    return {str(key).lower(): x for key, x in table.items()} if isinstance(table, Mapping) else table
+
+
 def _storable(table: dict[str, Any], place: str = "") -> dict[str, Any]:
     """The store keeps the campaign as JSON, and a resumed run must see the same settings."""
     stored = {}
@@ -111,17 +124,34 @@ def _storable(table: dict[str, Any], place: str = "") -> dict[str, Any]:
 
 
 Label = Annotated[str, AfterValidator(_printable)]
-Positive = Annotated[Number, Field(gt=0)]
 Times = Annotated[OneOrMany[Number], WrapValidator(_spacing_or_lists)]
 Weights = Annotated[OneOrMany[Positive], WrapValidator(_list_or_lists_by_series)]
 TrueValue = Annotated[Number, WrapValidator(_number_text_or_list)]
 TrueInput = Annotated[Number, WrapValidator(_number_text_or_samples)]
 
 
+class EventTable(Schema):
+    """A dose or a reset, under the names of the columns of event rows."""
+
+    time: Number
+    amt: Number = 0.0
+    rate: Number = 0.0
+    ii: Number = 0.0
+    addl: Integer = 0
+    ss: Integer = 0
+    evid: Literal[1, 3, 4] | None = None
+    cmt: Annotated[str, BeforeValidator(lambda x: str(x) if isinstance(x, int) else x)] = ""
+    samples_after: Annotated[Integer, Field(ge=0)] = 0
+
+
+Events = OneOrMany[Annotated[EventTable, BeforeValidator(_lower_keys)]]
+
+
 class ExperimentTable(Schema):
     label: Label | None = None
     times: Times | None = None
     weights: Weights | None = None
+    events: Events | None = None
     initial: ByName[Number] = Field(default_factory=dict)
     inputs: ByName[TrueInput] = Field(default_factory=dict)
 
@@ -131,10 +161,13 @@ class TruthTable(Schema):
 
     equations: OneOrMany[str] | None = None
     outputs: ByName[str] | None = None
+    derived: ByName[str] | None = None
+    doses: dict[str, Any] | None = None
     use: str | None = None
     span: OneOrMany[Number] | None = None
     times: Times = "equal"  # type: ignore[assignment]
     weights: Weights | None = None
+    events: Events | None = None
     observed: OneOrMany[str] | None = None
     parameters: ByName[TrueValue] = Field(default_factory=dict)
     initial: ByName[Number] = Field(default_factory=dict)
@@ -155,34 +188,22 @@ class TruthTable(Schema):
             raise ValueError("give the first time and a later last time, as in span = [0, 60].")
         return span
 
+    @field_validator("doses", mode="before")
+    @classmethod
+    def _refuse_a_list(cls, given: Any) -> Any:
+        if isinstance(given, list | tuple):
+            raise ValueError(
+                "this table says where doses go, as a model's does. "
+                "List the doses themselves as in events = [{ time = 0, amt = 100 }]."
+            )
+        return _storable(dict(given)) if isinstance(given, Mapping) else given
+
     @field_validator("use")
     @classmethod
     def _check_use(cls, use: str | None) -> str | None:
         if use is not None and ":" not in use:
             raise ValueError(f'{shorten(use)!r} names no object. Write use = "module:Name".')
         return use
-
-
-class NoiseTable(Schema):
-    scale: Annotated[Literal["range", "absolute", "proportional"], AnyCase] = "range"
-    distribution: Annotated[Literal["gaussian", "t"], AnyCase] = "gaussian"
-    df: Annotated[Number, Field(gt=2)] | None = None
-    ar1: Annotated[Number, Field(gt=-1, lt=1)] = 0.0
-    multiplier: ByName[Positive] = Field(default_factory=dict)
-
-    @field_validator("distribution", mode="before")
-    @classmethod
-    def _allow_other_names(cls, word: Any) -> Any:
-        names = {"normal": "gaussian", "student": "t", "student-t": "t", "student_t": "t"}
-        return names.get(word.strip().lower(), word) if isinstance(word, str) else word
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        if (self.distribution == "t") != (self.df is not None):
-            raise ValueError(
-                'distribution = "t" and its degrees of freedom, df, go together. Give both or neither.'
-            )
-        return self
 
 
 class ScenarioTable(Schema):

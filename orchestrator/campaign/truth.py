@@ -19,7 +19,7 @@ from data2ld.engine.internal import (
 )
 from data2ld.orchestrator.campaign.names import check_distinct, check_known
 from data2ld.orchestrator.campaign.sampling import Schedule, schedule
-from data2ld.orchestrator.campaign.tables import ExperimentTable, TruthTable
+from data2ld.orchestrator.campaign.tables import EventTable, ExperimentTable, TruthTable
 
 INPUT_SAMPLES = 201  # at which an input that is given as an expression is measured
 
@@ -30,6 +30,7 @@ class TrueExperiment(NamedTuple):
     start: float  # the time of the initial values
     initial: Mapping[str, float]
     inputs: Mapping[str, Series]
+    events: tuple[EventTable, ...]
 
 
 class Setup(NamedTuple):
@@ -139,6 +140,10 @@ def _measure(given: Any, hold: str, first: float, last: float, place: str) -> Se
     return Series(times, np.array([_value_at(tree, time, place) for time in times]))
 
 
+def events_of(truth: TruthTable, table: ExperimentTable) -> tuple[EventTable, ...]:
+    return (truth.events or ()) if table.events is None else table.events
+
+
 def _start(setup: Setup, given: float | None, times: Schedule, place: str) -> float:
     """The time of the initial values."""
     known = setup.system.initial_time
@@ -187,7 +192,17 @@ def _experiment(table: ExperimentTable, place: str, setup: Setup) -> TrueExperim
             )
         where = f"{place if name in table.inputs else 'truth'}.inputs.{name}"
         measured[name] = _measure(inputs[name], hold, min(start, times.first), times.last, where)
-    return TrueExperiment(table.label or "", times, start, initial, measured)
+    events = events_of(truth, table)
+    if events and system.doses is None:
+        raise InputError(
+            f'{place}.events: the model does not say where doses go. Add doses = {{ into = "STATE" }} to it.'
+        )
+    if system.doses and table.events is None and truth.events is None:
+        raise InputError(
+            f"{place}.events: the model has doses, but none is listed. "
+            "Add them, as in events = [{ time = 0, amt = 100 }], or for none events = []."
+        )
+    return TrueExperiment(table.label or "", times, start, initial, measured, events)
 
 
 def true_experiments(setup: Setup) -> tuple[TrueExperiment, ...]:

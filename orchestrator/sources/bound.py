@@ -10,11 +10,12 @@ from data2ld.engine import InputError
 from data2ld.engine.internal import Design, cramer_rao, simulate
 from data2ld.orchestrator.campaign.campaign import Campaign
 from data2ld.orchestrator.campaign.scenario import Scenario
-from data2ld.orchestrator.sources import noise as noises
+from data2ld.orchestrator.sources.noise import known_noise
 from data2ld.orchestrator.sources.solved import Sampling, Solved, true_design
 from data2ld.orchestrator.sources.source import Array
 
 BOUND_DESIGNS = 100  # sets of random times over which the bound is averaged
+_NO_BOUND = "There is no bound under a generator, process noise or censoring."
 _SAME_CURVE = 1e-7  # of the largest true value
 
 
@@ -32,7 +33,7 @@ def as_fitted(source: Solved, sampling: Sampling, targets: Mapping[str, Any]) ->
     if source.model is source.scenario.model:
         return sampling.design, sampling.truth
     try:
-        design = true_design(source.scenario, sampling.series, source.model)
+        design = true_design(sampling.series, source.model, source.scenario)
         solution = simulate(design, targets, _initial_values(source.scenario, design))
     except (KeyError, InputError):  # one of its unknowns has no true value
         return None
@@ -44,27 +45,31 @@ def as_fitted(source: Solved, sampling: Sampling, targets: Mapping[str, Any]) ->
     )
 
 
-def _unit_variance(source: Solved, sampling: Sampling, design: Design, solution: Any) -> Array:
-    """The square of the bound at sigma = 1, for Gaussian noise."""
-    sd, noise = sampling.unit_sd, source.scenario.noise
-    if noise.scale == "proportional":  # a true value of 0 is observed exactly: approach that limit
-        exact = sd <= 1e-14 * sd.max()
-        sd = np.where(exact, 1e-3 * sd[~exact].min(), sd)
-    whiten = partial(noises.whiten, noise, design.blocks) if noise.ar1 else None
-    return np.square(cramer_rao(design, solution, sd, whiten))
+def _variance(source: Solved, sampling: Sampling, design: Design, solution: Any) -> Array:
+    """The square of the bound. Without noise it is 0, but for what no noise-free data determine either."""
+    noise, true = sampling.noise, sampling.truth.values
+    if exact := not all(source.noise_sd().values()):
+        noise = known_noise(source.scenario.noise, sampling.design, true, 1.0)
+    whiten = partial(noise.whiten, sampling.point, true)
+    variance = np.square(cramer_rao(design, solution, np.ones(len(true)), whiten))
+    return np.where(np.isfinite(variance), 0.0, variance) if exact else variance
+
+
+def _has_bound(scenario: Scenario) -> bool:
+    return bool(scenario.model) and not scenario.noise.process and not scenario.noise.censors
 
 
 def least_sd(source: Solved, targets: Mapping[str, Any]) -> Array | None:
     """Of each estimand of the fitted model; `bound_note` gives the terms."""
+    if not _has_bound(source.scenario):
+        return None
     variances = []
     for replicate in range(BOUND_DESIGNS if source.scenario.random_times else 1):
         sampling = source.sampling(replicate)
         if (fitted := as_fitted(source, sampling, targets)) is None:
             return None
-        variances.append(_unit_variance(source, sampling, *fitted))
-    bound = np.sqrt(np.mean(variances, axis=0) / noises.information(source.scenario.noise))
-    bound[np.isfinite(bound)] *= source.sigma
-    return np.asarray(bound)
+        variances.append(_variance(source, sampling, *fitted))
+    return np.asarray(np.sqrt(np.mean(variances, axis=0)))
 
 
 def _terms(scenario: Scenario) -> str:
@@ -72,7 +77,11 @@ def _terms(scenario: Scenario) -> str:
     note = "Gaussian noise" if noise.df is None else f"Student-t noise ({noise.df:g} df)"
     if noise.ar1:
         note += f" with AR(1) correlation {noise.ar1:g}"
-    if noise.scale == "proportional":
+    if noise.correlation_time:
+        note += f" with a correlation time of {noise.correlation_time:g}"
+    if noise.series:
+        note = "each series' own noise"
+    if any(noise.of(name).scale in ("proportional", "combined") for name in scenario.observed):
         note += ", taking each observation's SD as known"
     if scenario.random_times:
         note += f"; its square is averaged over the random times of replicates 0 to {BOUND_DESIGNS - 1}"
@@ -81,14 +90,16 @@ def _terms(scenario: Scenario) -> str:
 
 def bound_note(campaign: Campaign) -> str:
     """What the bound assumes, in a sentence or two."""
-    solved = [scenario for scenario in campaign.scenarios.values() if scenario.model]
+    solved = list(filter(_has_bound, campaign.scenarios.values()))
+    if campaign.real:
+        return "There is no bound for real data."
     if not solved:
-        return f"There is no bound for {'real data' if campaign.real else 'the data of a generator'}."
+        return _NO_BOUND
     terms = {scenario.label: _terms(scenario) for scenario in solved}
     if len(set(terms.values())) == 1:
         note = f"The bound is for {_terms(solved[0])}."
     else:
         note = " ".join(f"In scenario {label} the bound is for {text}." for label, text in terms.items())
-    if len(campaign.models) > 1 or any(s.truth.equations or s.truth.use for s in campaign.scenarios.values()):
+    if len(campaign.models) > 1 or any(s.truth.equations for s in solved):
         note += " There is one only where the fitted model, at the true values, gives the true curve."
-    return note
+    return note if len(solved) == len(campaign.scenarios) else f"{note} {_NO_BOUND}"

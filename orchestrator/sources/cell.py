@@ -72,13 +72,8 @@ class Cell:
         return bound
 
     def noise_sd(self) -> dict[str, float]:
-        """The root mean square of the noise's SD, by series, where it is known."""
-        if not self._solved:
-            return {}
-        sampling, squares = self._solved.regular, dict[str, list[Array]]()
-        for _, name, rows in sampling.design.blocks:
-            squares.setdefault(name, []).append(np.square(self._solved.sigma * sampling.unit_sd[rows]))
-        return {name: float(np.sqrt(np.concatenate(parts).mean())) for name, parts in squares.items()}
+        """By series, where it is known."""
+        return self._solved.noise_sd() if self._solved else {}
 
     def observations(self, replicate: int) -> Observations:
         """The data set that every method gets."""
@@ -132,7 +127,8 @@ class Cell:
                 continue
             rows = order[np.searchsorted(numbers, lot.replicates, sorter=order)]
             try:
-                batch = fit_batch(lot.design, method, lot.values, seeds[rows], level=self._campaign.level)
+                sides = {} if lot.sides is None else {"sides": lot.sides}
+                batch = fit_batch(lot.design, method, lot.values, seeds[rows], self._campaign.level, **sides)
             except InputError as error:
                 messages |= dict.fromkeys(lot.replicates.tolist(), str(error))
                 continue

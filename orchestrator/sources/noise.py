@@ -1,67 +1,67 @@
-"""The noise of simulated observations, and what it does to the Cramér–Rao bound.
+"""From a truth's [noise] and sigma to the engine's law of each series."""
 
-An observation is truth + sd × e. Along each series e[0] = z[0] and e[i] = φ e[i-1] + sqrt(1 - φ²) z[i],
-with z independent and of unit variance, so `sd` is the standard deviation whatever the distribution and φ.
-"""
-
-import math
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from data2ld.engine import InputError
-from data2ld.orchestrator.campaign.tables import NoiseTable
-from data2ld.orchestrator.sources import streams
+from data2ld.engine.internal import Design, KnownNoise, Law, Observations, censor
+from data2ld.orchestrator.campaign.noise import NoiseTable
+from data2ld.orchestrator.sources.source import Array
 
-Array = NDArray[np.float64]
-Blocks = Sequence[tuple[int, str, slice]]  # experiment, series, and its place among the observations
-
-
-def unit_sd(noise: NoiseTable, blocks: Blocks, values: Array) -> Array:
-    """The standard deviation of each observation at sigma = 1.
-
-    The range of a series is taken over all experiments, as one instrument measures them all.
-    """
-    sd = np.abs(values) if noise.scale == "proportional" else np.ones_like(values)
-    for name in dict.fromkeys(name for _, name, _ in blocks):
-        rows = np.r_[tuple(place for _, series, place in blocks if series == name)]
-        size = np.abs(values[rows]).max()
-        spread = np.ptp(values[rows]) if noise.scale == "range" else size
-        if noise.scale != "absolute" and spread <= 1e-13 * size:
-            raise InputError(
-                f'the true {name} is constant, so scale = "{noise.scale}" gives it no noise. '
-                'Change the truth, or set scale = "absolute" in [noise].'
-            )
-        sd[rows] *= noise.multiplier.get(name, 1.0) * (spread if noise.scale == "range" else 1.0)
-    return sd
+_ROUNDING = 1e-13  # of a series' largest value
 
 
-def draw(noise: NoiseTable, blocks: Blocks, labels: object, replicates: NDArray[np.int64]) -> Array:
-    """e, as (replicates, observations)."""
-    n = max(place.stop for _, _, place in blocks)
-    if noise.df is None:
-        errors = streams.gaussian(labels, replicates, n)
-    else:
-        errors = streams.student(labels, replicates, n, noise.df)
-    if noise.ar1:
-        from scipy.signal import lfilter  # slow to import
-
-        for _, _, place in blocks:
-            errors[:, place][:, 1:] *= math.sqrt(1 - noise.ar1**2)
-            errors[:, place] = lfilter([1.0], [1.0, -noise.ar1], errors[:, place], axis=1)
-    return errors
+def rows_of(design: Design, series: str) -> NDArray[np.intp]:
+    """Over all experiments, as one instrument measures them all."""
+    return np.asarray(np.r_[tuple(block.rows for block in design.blocks if block.name == series)])
 
 
-def whiten(noise: NoiseTable, blocks: Blocks, rows: Array) -> Array:
-    """The map from e back to z, applied to each column of `rows`."""
-    white = rows.copy()
-    for _, _, place in blocks:
-        white[place][1:] = (rows[place][1:] - noise.ar1 * rows[place][:-1]) / math.sqrt(1 - noise.ar1**2)
-    return white
+def _law(noise: NoiseTable, name: str, true: Array, sigma: float) -> Law:
+    own, factor, size = noise.of(name), noise.multiplier.get(name, 1.0), np.abs(true).max()
+    spread = float(np.ptp(true) if own.scale == "range" else size)
+    if own.scale != "absolute" and not own.floor and spread <= _ROUNDING * size:
+        raise InputError(
+            f'the true {name} is constant, so scale = "{own.scale}" gives it no noise. '
+            'Change the truth, or set scale = "absolute" in [noise].'
+        )
+    if own.scale == "log" and true.min() < -_ROUNDING * size:
+        raise InputError(
+            f'the true {name} is negative at times, so scale = "log" cannot apply. Choose another.'
+        )
+    law = Law("absolute" if own.scale == "range" else own.scale, df=own.df)
+    if own.correlation_time:
+        law = law._replace(
+            correlated_share=own.correlated_share or 1.0, correlation_time=own.correlation_time
+        )
+    if own.scale in ("proportional", "combined"):
+        return law._replace(sd=factor * (own.floor or 0.0), proportion=factor * sigma)
+    return law._replace(sd=sigma * factor * (spread if own.scale == "range" else 1.0))
 
 
-def information(noise: NoiseTable) -> float:
-    """The Fisher information of one z about its location; 1 for a Gaussian."""
-    df = noise.df
-    return 1.0 if df is None else df * (df + 1) / ((df - 2) * (df + 3))
+def known_noise(noise: NoiseTable, design: Design, values: Array, sigma: float) -> KnownNoise:
+    """`values` are the true ones."""
+    laws = {name: _law(noise, name, values[rows_of(design, name)], sigma) for name in design.series}
+    return KnownNoise.of(design, laws, noise.process, noise.ar1)
+
+
+def recorded(noise: NoiseTable, design: Design, values: Array) -> tuple[Array, NDArray[np.int8] | None]:
+    """What an instrument with the table's limits shows of these data sets, and which values are censored."""
+    if not noise.censors:
+        return values, None
+    lower, upper = np.full(values.shape[1], -np.inf), np.full(values.shape[1], np.inf)
+    for name in design.series:
+        own, rows = noise.of(name), rows_of(design, name)
+        lower[rows] = -np.inf if own.lloq is None else own.lloq
+        upper[rows] = np.inf if own.uloq is None else own.uloq
+    return censor(values, lower, upper)
+
+
+def with_sides(data: Observations, design: Design, sides: NDArray[np.int8]) -> Observations:
+    """One data set, marked where it is censored."""
+    series = [dict(experiment.series) for experiment in data.experiments]
+    for run, name, rows in design.blocks:
+        series[run][name] = replace(series[run][name], censored=sides[rows] if sides[rows].any() else None)
+    marked = (replace(old, series=new) for old, new in zip(data.experiments, series, strict=True))
+    return replace(data, experiments=tuple(marked))

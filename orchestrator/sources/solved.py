@@ -2,16 +2,17 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from data2ld.engine import InputError, Model
-from data2ld.engine.internal import Design, Experiment, Observations, Series, simulate
+from data2ld.engine.internal import Design, Experiment, KnownNoise, Observations, Series, simulate
+from data2ld.orchestrator.campaign.events import regimen
 from data2ld.orchestrator.campaign.scenario import Scenario
-from data2ld.orchestrator.sources import noise as noises
 from data2ld.orchestrator.sources import source, streams
+from data2ld.orchestrator.sources.noise import known_noise, recorded, rows_of, with_sides
 from data2ld.orchestrator.sources.source import Array, Lot, Replicates
 
 _LARGEST = 1e150  # of a true value, so that its square is finite
@@ -23,24 +24,33 @@ class Sampling(NamedTuple):
     series: Sequence[Mapping[str, Series]]  # of each experiment, with no values yet
     design: Design  # of the truth's model
     truth: Any
-    unit_sd: Array
+    noise: KnownNoise
+
+    @property
+    def point(self) -> Array:
+        """The true unknowns."""
+        return np.concatenate([self.truth.theta, self.truth.initial])
 
 
-def blank_data(scenario: Scenario, series: Sequence[Mapping[str, Series]], model: Model) -> Observations:
+def _layout(series: Sequence[Mapping[str, Series]], model: Model, scenario: Scenario) -> Observations:
     """What a model is told of the experiments."""
     experiments = []
     for own, true in zip(series, scenario.experiments, strict=True):
-        earlier = true.start < min(x.times[0] for x in own.values())
+        start = true.start if true.start < min(x.times[0] for x in own.values()) else None
         inputs = {name: true.inputs[name] for name in model._system.inputs}
-        experiments.append(Experiment(own, inputs, true.label, true.start if earlier else None))
+        experiment = Experiment(own, inputs, true.label, start)
+        if model._system.doses:
+            given = regimen(true.events, model)
+            placed = {name: given.place(x) for name, x in own.items()}
+            experiment = replace(experiment, series=placed, doses=given.doses)
+        experiments.append(experiment)
     return Observations(tuple(experiments))
 
 
-def true_design(scenario: Scenario, series: Sequence[Mapping[str, Series]], model: Model) -> Design:
+def true_design(series: Sequence[Mapping[str, Series]], model: Model, scenario: Scenario) -> Design:
     """A design whose initial values stand at the time of the true ones."""
-    data, system = blank_data(scenario, series, model), model._system
-    starts = [true.start for true in scenario.experiments]
-    design = Design(model, data, system)
+    data, starts = _layout(series, model, scenario), [true.start for true in scenario.experiments]
+    design = Design(model, data)
     if np.array_equal([run.initial_time for run in design.runs], np.subtract(starts, design.origin)):
         return design
     if len(set(starts)) > 1:
@@ -48,7 +58,7 @@ def true_design(scenario: Scenario, series: Sequence[Mapping[str, Series]], mode
             "truth.experiments: each has an initial time of its own, which must then be its first sampling "
             "time. Give them one t in truth.initial."
         )
-    return Design(model, data, replace(system, initial_time=starts[0]))
+    return Design(model, data, replace(model._system, initial_time=starts[0]))
 
 
 class Solved:
@@ -90,12 +100,13 @@ class Solved:
             else:
                 series.append(dict(schedule.listed))
         assert scenario.model is not None
-        design = true_design(scenario, series, scenario.model)
+        design = true_design(series, scenario.model, scenario)
         truth = simulate(design, self.values, [true.initial for true in scenario.experiments])
         if not (np.abs(truth.curve) < _LARGEST).all() or not (np.abs(truth.values) < _LARGEST).all():
             raise InputError("the true solution overflows. Check the signs of the true values, and the span.")
-        unit_sd = noises.unit_sd(scenario.noise, design.blocks, truth.values) / np.sqrt(design.weights)
-        return Sampling(series, design, truth, unit_sd)
+        if not np.abs(truth.values).max(initial=1.0) * self.sigma < _LARGEST:
+            raise InputError(f"noise of sigma = {self.sigma:g} overflows. Make it smaller.")
+        return Sampling(series, design, truth, known_noise(scenario.noise, design, truth.values, self.sigma))
 
     def sampling(self, replicate: int) -> Sampling:
         """Random times are new for each replicate and experiment."""
@@ -109,15 +120,17 @@ class Solved:
         """Of the fitted model."""
         if sampling.design.system is self.model._system:
             return sampling.design
-        return Design(self.model, blank_data(self.scenario, sampling.series, self.model))
+        return Design(self.model, _layout(sampling.series, self.model, self.scenario))
 
     def _lot(self, replicates: Replicates) -> Lot:
         sampling = self.sampling(int(replicates[0]))
         design, true = self.design(sampling) if self.scenario.random_times else self._design, sampling.design
-        values = noises.draw(self.scenario.noise, true.blocks, [self._labels, "noise"], replicates)
-        values *= self.sigma * sampling.unit_sd
-        values += sampling.truth.values
-        return Lot(replicates, design, values, dict(zip(true.states, sampling.truth.curve, strict=True)))
+        uniform = partial(streams.uniform, [self._labels, "noise"], replicates)
+        drawn = sampling.noise.draw(sampling.point, sampling.truth.values, uniform)
+        values, sides = recorded(self.scenario.noise, true, drawn)
+        return Lot(
+            replicates, design, values, dict(zip(true.states, sampling.truth.curve, strict=True)), sides
+        )
 
     def lots(self, replicates: Replicates) -> Iterator[Lot]:
         size = 1 if self.scenario.random_times else self.max_batch
@@ -125,10 +138,18 @@ class Solved:
 
     def observations(self, replicate: int) -> Observations:
         lot = self._lot(np.array([replicate]))
-        return lot.design.observations(lot.values[0])
+        data = lot.design.observations(lot.values[0])
+        return data if lot.sides is None else with_sides(data, lot.design, lot.sides[0])
+
+    def noise_sd(self) -> dict[str, float]:
+        """The root mean square of the errors' SD, by series. On the log scale it is taken to first order."""
+        design, true, noise, found = self.regular.design, self.regular.truth.values, self.regular.noise, {}
+        for name, law in noise.laws.items():
+            rows = rows_of(design, name)
+            variance = noise.variance(name, true[rows]) * (true[rows] ** 2 if law.scale == "log" else 1.0)
+            found[name] = float(np.sqrt(np.mean(variance / design.weights[rows])))
+        return found
 
     def check(self) -> None:
         """Solve the truth and lay out the fit, so that no task meets a mistake in either."""
-        if not np.isfinite(self.sigma * float(self.regular.unit_sd.max()) * _LARGEST):
-            raise InputError(f"noise of sigma = {self.sigma:g} overflows. Make it smaller.")
         self.design(self.regular)

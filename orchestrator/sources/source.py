@@ -25,6 +25,7 @@ class Lot(NamedTuple):
     design: Design
     values: Array  # (data sets, observations)
     curves: Mapping[str, Array] = {}  # the true states at the design's distinct times
+    sides: NDArray[np.int8] | None = None  # of censored values, where the design does not give them
 
 
 class Unusable(NamedTuple):

@@ -11,7 +11,6 @@ import json
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 _WORDS_PER_COUNT = 4
 
@@ -35,21 +34,3 @@ def uniform(labels: object, replicates: NDArray[np.int64], width: int) -> NDArra
     draws = bits.view(np.float64)
     draws -= 1 - 2.0**-53
     return draws
-
-
-def gaussian(labels: object, replicates: NDArray[np.int64], width: int) -> NDArray[np.float64]:
-    draws = uniform(labels, replicates, width)
-    special.ndtri(draws, out=draws)
-    return draws
-
-
-def student(labels: object, replicates: NDArray[np.int64], width: int, df: float) -> NDArray[np.float64]:
-    """Student's t, scaled to unit variance.
-
-    A spherical bivariate t has the radius sqrt(df (U^(-2/df) - 1)) and a uniform angle, and each of its
-    coordinates is t: a hundred times cheaper than the inverse CDF. SciPy's functions stand in for NumPy's,
-    whose last bit depends on the processor's vector instructions.
-    """
-    draws = uniform(labels, replicates, 2 * width)
-    radius = np.sqrt((df - 2) * special.expm1(special.xlogy(-2 / df, draws[:, :width])))
-    return np.asarray(radius * special.cosdg(360 * draws[:, width:]))

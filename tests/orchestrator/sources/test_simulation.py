@@ -44,7 +44,7 @@ def data_sets(cell, count):
 @settings(max_examples=50, derandomize=True, deadline=None, database=None)
 @given(st.lists(st.integers(0, 39), min_size=1), st.integers(1, 9))
 def test_any_subset_of_replicates_reads_the_same_numbers(subset, width):
-    for draw in (streams.words, streams.gaussian, lambda *args: streams.student(*args, 4.0)):
+    for draw in (streams.words, streams.uniform):
         whole = draw("labels", np.arange(40), width)
         assert draw("labels", np.array(subset), width).tobytes() == whole[subset].tobytes()
         assert len(np.unique(whole)) == whole.size

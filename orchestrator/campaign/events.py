@@ -1,0 +1,58 @@
+"""The doses of a simulated experiment. They are listed as event rows, so the reader of those checks them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from data2ld.engine import InputError, Model
+from data2ld.engine.internal import Doses, Series, read_data
+from data2ld.orchestrator.campaign.tables import MAX_EXPERIMENTS, EventTable
+
+_DOSE = 1  # as EVID
+
+
+class Regimen(NamedTuple):
+    """The doses as one model takes them."""
+
+    doses: Doses
+    samples_after: np.ndarray  # for each dose, how many of the samples at its very time follow it
+
+    def place(self, series: Series) -> Series:
+        """The series, knowing how many doses precede each sample."""
+        times = series.times
+        first, last = (np.searchsorted(self.doses.times, times, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        later_ties = np.searchsorted(times, times, "right") - 1 - np.arange(len(times))
+        for k in np.flatnonzero(last > first):
+            followed = np.flatnonzero(self.samples_after[first[k] : last[k]] > later_ties[k])
+            first[k] += followed[-1] + 1 if followed.size else 0
+        return replace(series, doses_before=first)
+
+
+@lru_cache(MAX_EXPERIMENTS)  # random times ask again for each replicate
+def regimen(events: Sequence[EventTable], model: Model) -> Regimen:
+    """`model` has [doses]. Only its states and where doses go are used."""
+    events = sorted(events, key=lambda event: event.time)
+    states = {state: f"state{k}" for k, state in enumerate(model.states)}  # clear of the columns' names
+    into = {label: states[state] for label, state in model._system.doses.into.items()}  # type: ignore[union-attr]
+    plain = Model([f"{state}' = 0" for state in states.values()], doses={"into": into})
+    rows = [event.model_dump(exclude={"samples_after"}) for event in events]
+    for row in rows:
+        row |= {"cmt": states.get(row["cmt"], row["cmt"]), "evid": row["evid"] or _DOSE, "state0": np.nan}
+    # The reader wants a sample.
+    rows.append(dict.fromkeys(EventTable.model_fields, 0) | {"cmt": "", "state0": 0.0})
+    rows[-1]["time"] = events[-1].time if events else 0.0
+    columns = {key if key == "state0" else key.upper(): [row[key] for row in rows] for key in rows[0]}
+    columns.pop("SAMPLES_AFTER", None)
+    try:
+        doses = read_data(columns, plain).experiments[0].doses
+    except InputError as error:
+        raise InputError(f"truth.events{str(error).removeprefix('the data')}") from None
+    assert doses is not None
+    listed = [events[row - 1] for row in doses.rows]
+    after = [
+        event.samples_after * (event.time == time) for event, time in zip(listed, doses.times, strict=True)
+    ]
+    return Regimen(doses, np.array(after, np.int64))
