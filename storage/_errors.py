@@ -15,3 +15,14 @@ class StoreFaultError(StoreError):
     """Reading or writing failed: a full disk, a damaged chunk, a lost connection."""
 
     exit_code = 1
+
+
+class StoreLostError(StoreFaultError):
+    """The place that a writer locked no longer holds its store. It writes nothing more."""
+
+    @classmethod
+    def of(cls, name: str) -> "StoreLostError":
+        return cls(
+            f"{name} was deleted, moved or taken over during this run, which has stopped.\n"
+            "A store that was moved keeps its saved fits: run `data2ld resume` on its new name."
+        )

@@ -3,33 +3,30 @@
 S3 cannot tell that a process has died, so the lock is a lease: an object that its owner rewrites every few
 seconds and that anyone may replace once it is older than `LEASE_SECONDS` by the server's clock. An owner
 that was only asleep could wake and write over its successor's work. Every write is therefore conditional
-on the object being as this process last saw it, and one of two rivals fails instead.
+on the object being as this process last saw it, and follows a renewal of the lease that came after that
+sight. One of two rivals fails instead, and so does the owner of a store that has been deleted.
 """
 
 import secrets
-import shlex
 import threading
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from email.utils import parsedate_to_datetime
+from itertools import compress
 from typing import Any
 
 import s3fs
 from botocore.exceptions import BotoCoreError, ClientError, NoCredentialsError
 from fsspec.asyn import sync
 
-from data2ld.storage._errors import StoreError, StoreFaultError
-from data2ld.storage._files import CANCEL, LOCK
+from data2ld.storage._errors import StoreError, StoreFaultError, StoreLostError
+from data2ld.storage._files import LOCK
 
 LEASE_SECONDS = 15.0
 _RENEW_SECONDS = 2.0
 _CONFLICTS = ("PreconditionFailed", "ConditionalRequestConflict", "NoSuchKey")
-
-
-class _ConflictError(StoreFaultError):
-    """An object was not as this process last saw it."""
 
 
 class S3Files:
@@ -45,7 +42,7 @@ class S3Files:
         self._prefix = prefix + "/"
         self._s3 = s3fs.S3FileSystem(use_listings_cache=False)
         self._seen: dict[str, str | None] = {}  # key -> ETag, or None for "absent"
-        self._renewed = 0.0
+        self._leased = False  # now or earlier
         self._renewing = threading.Lock()
         self._released = threading.Event()
         self._released.set()
@@ -62,19 +59,35 @@ class S3Files:
         return data
 
     def put(self, items: Mapping[str, bytes], durable: bool = True) -> None:
-        self._confirm_lease()
-        with ThreadPoolExecutor(16) as pool:
-            list(pool.map(self._put, items, items.values()))
+        if not self._leased:
+            self._each(lambda key: self._put(key, items[key], {}), items)
+        elif items:
+            self._each(self._look, [key for key in items if key not in self._seen])
+            conditions = {key: self._condition(key) for key in items}
+            self._confirm_lease()
+            self._each(lambda key: self._put(key, items[key], conditions[key]), items)
 
     def delete(self, keys: Iterable[str]) -> None:
-        with ThreadPoolExecutor(16) as pool:
-            list(pool.map(self._delete, keys))
+        keys = list(keys)
+        for first in range(0, len(keys), self.readers):  # not every server puts conditions on a deletion
+            self._confirm_lease()
+            self._each(self._delete, keys[first : first + self.readers])
 
     def names(self, folder: str = "") -> list[str]:
-        with self._explained(), suppress(FileNotFoundError):
-            here = f"{self.name.removeprefix('s3://')}/{folder}".rstrip("/")
-            found = [path.removeprefix(here).strip("/") for path in self._s3.ls(here, refresh=True)]
-            return [name for name in found if name]
+        here = f"{self.name.removeprefix('s3://')}/{folder}".rstrip("/")
+
+        def exists(entry: Mapping[str, Any]) -> bool:
+            """SeaweedFS lists a folder for a while after its last object has gone."""
+            if entry["type"] != "directory":
+                return True
+            prefix = entry["name"].partition("/")[2] + "/"
+            found = self._s3.call_s3("list_objects_v2", Bucket=self._bucket, Prefix=prefix, MaxKeys=1)
+            return bool(found.get("Contents") or found.get("IsTruncated"))
+
+        with self._explained(), suppress(FileNotFoundError), ThreadPoolExecutor(self.readers) as pool:
+            entries = self._s3.ls(here, detail=True, refresh=True)
+            paths = [entry["name"] for entry in compress(entries, pool.map(exists, entries))]
+            return [name for path in paths if (name := path.removeprefix(here).strip("/"))]
         return []
 
     def lock(self) -> bool:
@@ -89,9 +102,10 @@ class S3Files:
         self._seen = {LOCK: self._seen[LOCK]}
         try:
             self._renew()
-        except _ConflictError:
+        except StoreLostError:
             return False
-        self._released = threading.Event()
+        self._require_conditions()
+        self._leased, self._released = True, threading.Event()
         threading.Thread(target=self._keep_lease, args=(self._released,), daemon=True).start()
         return True
 
@@ -100,29 +114,47 @@ class S3Files:
             self._released.set()
         with suppress(StoreError):  # the lease then lapses, or is already another's
             self._renew()
-            self.delete([LOCK])
+            self._delete(LOCK)
 
     def is_locked(self) -> bool:
+        if not self._released.is_set():
+            return True  # to look would be to adopt the ETag of a rival's lease
         age = self._lease_age()
         return age is not None and age < LEASE_SECONDS
 
-    def _lease_age(self) -> float | None:
+    def _require_conditions(self) -> None:
+        """Try two writes that must fail. Some servers ignore conditions, and s3fs drops unknown ones."""
+        for condition in ({"IfNoneMatch": "*"}, {"IfMatch": f'"{secrets.token_hex(16)}"'}):
+            with suppress(StoreLostError):
+                self._put(LOCK, secrets.token_hex(8).encode(), condition)
+                self._delete(LOCK)
+                raise StoreError(
+                    f"{self.name}: a write that {next(iter(condition))} should have stopped went through, so "
+                    "two runs could overwrite each other.\n"
+                    "Upgrade botocore (1.35.69 has both conditions) or the S3 server, or use a folder."
+                )
+
+    def _look(self, key: str) -> Any:
+        """The headers of an object, or None if it is absent."""
         with self._explained():
             try:
-                response = self._call("head_object", LOCK)
+                response = self._call("head_object", key)
             except FileNotFoundError:
-                self._seen[LOCK] = None
+                self._seen[key] = None
                 return None
-        self._seen[LOCK] = response["ETag"]
+        self._seen[key] = response["ETag"]
+        return response
+
+    def _lease_age(self) -> float | None:
+        if (response := self._look(LOCK)) is None:
+            return None
         now = parsedate_to_datetime(
             response["ResponseMetadata"]["HTTPHeaders"]["date"].split("GMT")[0] + "GMT"
         )
         return float((now - response["LastModified"]).total_seconds())
 
     def _renew(self) -> None:
-        started = time.time()  # unlike the monotonic clock, this one runs while a laptop sleeps
-        self._put(LOCK, secrets.token_hex(8).encode())
-        self._renewed = started
+        self._put(LOCK, secrets.token_hex(8).encode(), self._condition(LOCK))
 
     def _keep_lease(self, released: threading.Event) -> None:
         while not released.wait(_RENEW_SECONDS):
@@ -131,19 +163,24 @@ class S3Files:
                     self._renew()
 
     def _confirm_lease(self) -> None:
-        if not self._released.is_set() and time.time() - self._renewed > LEASE_SECONDS / 2:
+        if self._leased:
             with self._renewing:
+                if self._released.is_set():
+                    raise StoreLostError.of(self.name)
                 self._renew()
 
-    def _put(self, key: str, data: bytes) -> None:
-        condition = {}
-        if key in self._seen and key != CANCEL:
-            etag = self._seen[key]
-            condition = {"IfMatch": etag} if etag else {"IfNoneMatch": "*"}
+    def _condition(self, key: str) -> dict[str, str]:
+        return {"IfMatch": etag} if (etag := self._seen[key]) else {"IfNoneMatch": "*"}
+
+    def _each(self, work: Callable[[str], Any], keys: Iterable[str]) -> None:
+        with ThreadPoolExecutor(self.readers) as pool:
+            list(pool.map(work, keys))
+
+    def _put(self, key: str, data: bytes, condition: Mapping[str, str]) -> None:
         try:
             with self._explained():
                 self._seen[key] = self._call("put_object", key, Body=data, **condition)["ETag"]
-        except _ConflictError:
+        except StoreLostError:
             # A request that is repeated after its answer was lost conflicts with itself.
             expected = self._seen.get(key)
             if self.get(key) != data:
@@ -151,7 +188,6 @@ class S3Files:
                 raise
 
     def _delete(self, key: str) -> None:
-        self._confirm_lease()
         with self._explained():
             self._call("delete_object", key)
         self._seen[key] = None
@@ -172,10 +208,7 @@ class S3Files:
             code = getattr(error.__cause__ or error, "response", None) or {}
             code = code.get("Error", {}).get("Code")
             if code in _CONFLICTS:
-                raise _ConflictError(
-                    f"Another process has taken over {self.name}; saved fits are safe.\n"
-                    f"See: data2ld status {shlex.quote(self.name)}"
-                ) from error
+                raise StoreLostError.of(self.name) from error
             cause = f"{self.name}: {' '.join(str(error).split()).rstrip('.')}."
             if code == "NoSuchBucket" or isinstance(error, PermissionError):
                 raise StoreError(f"{cause} Check the bucket's name and your S3 credentials.") from error

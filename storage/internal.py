@@ -1,6 +1,6 @@
 """What the orchestrator may use of storage, beyond its public names. Not for users."""
 
-from data2ld.storage._errors import StoreFaultError
+from data2ld.storage._errors import StoreFaultError, StoreLostError
 from data2ld.storage._files import SPARE_ATTRIBUTES, Files, Location
 from data2ld.storage._format import Array
 from data2ld.storage._layout import MESSAGE, Block, Label, Layout

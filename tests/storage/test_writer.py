@@ -95,6 +95,7 @@ class Dying(LocalFiles):
     def __init__(self, name, lives):
         super().__init__(name)
         self.lives = lives
+        Path(name).mkdir(exist_ok=True)
 
     def spend(self):
         self.lives -= 1
