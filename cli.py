@@ -347,6 +347,16 @@ def report(store: str, output: Path) -> None:
 
 @commands.command()
 @click.argument("store")
+@click.option("--output", "-o", required=True, metavar="FILE", help="The table to write: .csv or .parquet.")
+def export(store: str, output: str) -> None:
+    """Write one row for each fit and parameter."""
+    from data2ld import orchestrator
+
+    click.echo(f"Wrote {orchestrator.export(store, output)}")
+
+
+@commands.command()
+@click.argument("store")
 @click.option("--method", required=True, metavar="M", help="A label of the campaign's grid.")
 @click.option("--sigma", required=True, type=float, metavar="S", help="The noise level.")
 @click.option("--N", "-N", "N", required=True, type=int, metavar="N", help="The number of times.")

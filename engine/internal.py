@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from data2ld.engine.base.errors import suggest
     from data2ld.engine.base.schema import Integer, Number, OneOrMany, Schema, as_list, validate
     from data2ld.engine.base.status import Flag, Status
-    from data2ld.engine.base.text import columns, exponent, printable, rounded
+    from data2ld.engine.base.text import columns, exponent, printable, rounded, spreadsheet_text
     from data2ld.engine.base.textfile import load_toml, shorten
     from data2ld.engine.base.version import numerics_digest
     from data2ld.engine.data.observations import Doses, Experiment, Observations, Series

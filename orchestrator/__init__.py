@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from data2ld.orchestrator.campaign.campaign import Campaign
+    from data2ld.orchestrator.exporting import export
     from data2ld.orchestrator.reporting.figures import (
         plot_coverage,
         plot_estimates,
@@ -31,6 +32,7 @@ __all__ = [
     "Replay",
     "campaigns",
     "cancel",
+    "export",
     "format_summary",
     "plot_coverage",
     "plot_estimates",
@@ -52,6 +54,7 @@ _MODULES = {
     "Replay": "running.replay",
     "campaigns": "running.status",
     "cancel": "running.status",
+    "export": "exporting",
     "format_summary": "summaries.formats",
     "plot_coverage": "reporting.figures",
     "plot_estimates": "reporting.figures",

@@ -47,6 +47,11 @@ def printable(label: str) -> str:
     return "".join(c if c.isprintable() else " " if c.isspace() else ascii(c)[1:-1] for c in label)
 
 
+def spreadsheet_text(text: str) -> str:
+    """For a CSV file: an apostrophe keeps a spreadsheet from running the text as a formula."""
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
 def columns(text: str) -> int:
     """How many columns of a terminal `text` fills."""
     return sum(
