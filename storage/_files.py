@@ -14,6 +14,7 @@ PROGRESS = "status/writer.progress"
 CANCEL = "status/writer.cancel"
 SPARE_ATTRIBUTES = "status/attributes.json"
 SPARE_DATASETS = "status/datasets."  # and the digest of their list
+SUMMARISED = "summary/method/fingerprint"  # of the fits that the summary covers
 PARTIAL = ".partial"
 
 

@@ -4,7 +4,7 @@ import shlex
 from typing import TYPE_CHECKING, Any
 
 from data2ld.storage._errors import StoreError, StoreFaultError
-from data2ld.storage._files import Location
+from data2ld.storage._files import SUMMARISED, Location
 from data2ld.storage._store import FORMAT_VERSION, SINCE_FORMAT_2, Store
 from data2ld.storage._summary import with_estimator, without_estimator
 
@@ -46,9 +46,11 @@ def open_summary(store: Location) -> "xr.Dataset":
 
 
 def saved_summary(store: Store) -> "xr.Dataset | None":
-    """The summary, or None if there is none or it is damaged."""
+    """The summary, or None if there is none, or it is damaged or of other fits."""
     if "summary" not in store.nodes:
         return None
+    if store.version > 1 and store.files.get(SUMMARISED) != store.fingerprint().encode():
+        return None  # as in a copy that was made while a run ended
     try:
         summary = _open(store, group="summary", chunks=None).load()
     except (KeyError, RuntimeError, ValueError):

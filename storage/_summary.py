@@ -7,7 +7,7 @@ since it was computed, and the writer drops it before it changes any. Plain xarr
 from typing import TYPE_CHECKING, Any
 
 from data2ld.storage._errors import StoreError, StoreFaultError
-from data2ld.storage._files import Files, Location, refuse_twins
+from data2ld.storage._files import SUMMARISED, Files, Location, refuse_twins
 from data2ld.storage._format import ROOT, Array, group, root_document, to_json
 from data2ld.storage._layout import free_name
 from data2ld.storage._lock import locked
@@ -31,7 +31,7 @@ def write_summary(store: Location, summary: "xr.Dataset", fingerprint: str) -> b
             current.require_metadata()
             if current.fingerprint() != fingerprint:
                 return False
-            _save(current, summary)
+            _save(current, summary, fingerprint)
     except StoreFaultError:
         raise
     except StoreError:
@@ -73,7 +73,7 @@ def delete_summary_files(files: Files) -> None:
     files.delete([f"summary/{ROOT}"])  # this time the emptied folder goes with it
 
 
-def _save(store: Store, summary: "xr.Dataset") -> None:
+def _save(store: Store, summary: "xr.Dataset", fingerprint: str) -> None:
     summary = with_estimator(summary)
     refuse_twins(store.files, map(str, summary.variables))
     drop_summary(store)
@@ -81,7 +81,7 @@ def _save(store: Store, summary: "xr.Dataset") -> None:
     if extra := [str(name) for name in summary.coords if name not in summary.dims]:
         attributes["coordinates"] = " ".join(extra)
     nodes = {"summary": group(attributes)}
-    items: dict[str, bytes] = {}
+    items = {SUMMARISED: fingerprint.encode()}
     for name, variable in summary.variables.items():
         content = variable.to_numpy()
         array = Array.holding(f"summary/{name}", tuple(map(str, variable.dims)), content, variable.attrs)

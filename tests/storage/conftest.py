@@ -1,6 +1,7 @@
 """Stores whose every value is a known function of its labels."""
 
 import zlib
+from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import xarray as xr
 
 from data2ld.storage._layout import MESSAGE, Layout
+from data2ld.storage._local import LocalFiles
 from data2ld.storage._lock import locked
 from data2ld.storage._writer import Writer
 
@@ -31,6 +33,8 @@ class Known:
             **{name: pair + k for k, name in enumerate(["estimate", "stderr", "lower", "upper"])},
             "curve_rmse": base[:, None],
             "seconds": base,
+            "aic": -base,
+            "flags": (replicates % 4).astype(np.uint32),
             "status": np.where(failed, 3, 1),
             MESSAGE: np.array(
                 [f"no {r}" if bad else "" for r, bad in zip(replicates, failed, strict=True)], object
@@ -38,7 +42,7 @@ class Known:
         }
 
     def writer(self, files, grid=None, replicates=10):
-        layout = Layout.plan(grid or self.grid, replicates, ("a", "b"), ("x",))
+        layout = Layout.plan(grid or self.grid, replicates, ("a", "b"), ("x",), flags=("odd", "high"))
         return Writer(files, layout, np.array([1.0, 2.0]), {"campaign": {"name": "known"}})
 
     def fill(self, writer, keep=lambda replicates: replicates):
@@ -66,6 +70,49 @@ class Known:
             for name, expected in self.records(labels, done).items():
                 assert values[name][cell][done].tolist() == expected.tolist(), (name, labels)
         return int(np.count_nonzero(values["status"]))
+
+
+class Dying(LocalFiles):
+    """Stops for good before its n-th change to a file."""
+
+    class Killed(BaseException):
+        pass
+
+    def __init__(self, name, lives):
+        super().__init__(name)
+        self.lives = lives
+        Path(name).mkdir(exist_ok=True)
+
+    def spend(self):
+        self.lives -= 1
+        if self.lives < 0:
+            raise self.Killed
+
+    def put(self, items, durable=True):
+        for key, data in items.items():
+            self.spend()
+            super().put({key: data}, durable=False)
+
+    def delete(self, keys):
+        for key in keys:
+            self.spend()
+            super().delete([key])
+
+
+@pytest.fixture
+def dying():
+    return Dying
+
+
+@pytest.fixture
+def contents():
+    """The bytes of each file of a store."""
+
+    def read(store):
+        paths = [path for path in Path(store).rglob("*") if path.is_file()]
+        return {str(path.relative_to(store)): path.read_bytes() for path in paths}
+
+    return read
 
 
 @pytest.fixture

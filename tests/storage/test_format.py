@@ -1,5 +1,6 @@
 """A store that version 0.1.0 wrote and grew. Users hold such stores: never write format-1.zip again."""
 
+import itertools
 import shutil
 from pathlib import Path
 
@@ -7,9 +8,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from data2ld.orchestrator import Campaign, run, status
+from data2ld.orchestrator import Campaign, export, run, status, summarise
 from data2ld.orchestrator.summaries.job import compute_summary
-from data2ld.storage import open_fits, open_summary
+from data2ld.storage import StoreError, open_fits, open_summary
+from data2ld.storage.internal import NOT_RECORDED, Block, Layout, Store, Writer, locked
 
 GUESSES = [1, 1, 2, 1, 3, 1, 1, 1, 1, 1, 2, 1, 1, 2, 1, 2]
 LAST_CELL = [1.0754015752389119, 1.0103775026062662, 0.9049042229985209, 0.8351766218709283]
@@ -36,6 +38,7 @@ def test_a_store_of_format_1_opens_whole(old):
     assert fits.estimate.loc["nls", 0.05, 9, 1.0, :, "k"].values.tolist() == LAST_CELL
     for name in "estimate", "stderr", "lower", "upper", "curve_rmse":
         assert np.flatnonzero(fits[name].isnull()).tolist() == [GUESSES.index(3)]
+    assert fits.aic.isnull().all() & (fits.flags == NOT_RECORDED).all()
     errors = fits.curve - 2 * np.exp(-fits.k * fits.curve_time)
     xr.testing.assert_allclose((errors**2).mean("point") ** 0.5, fits.curve_rmse)
 
@@ -43,6 +46,64 @@ def test_a_store_of_format_1_opens_whole(old):
     assert (found.state, found.failures[-1].message) == ("complete", "ValueError: no luck")
     saved = open_summary(old)
     xr.testing.assert_allclose(saved.drop_vars("estimator"), compute_summary(old)[list(saved)])
+
+
+def test_reading_a_store_of_format_1_never_changes_it(old, contents, tmp_path):
+    shutil.rmtree(Path(old, "summary/rmse"))  # so that there is a summary to compute
+    before = contents(old)
+    assert summarise(old).n_ok.sum() == 27
+    status(old), export(old, tmp_path / "fits.csv")
+    with pytest.raises(StoreError, match="data2ld resume"):
+        open_summary(old)
+    assert contents(old) == before
+
+
+def migrate(files, replicates):
+    store = Store(files)
+    old = store.layout
+    layout = Layout.plan(old.axes, replicates, old.parameters, old.states, old.points, flags=["odd"])
+    return Writer(files, layout, store.truth(), store.attributes)
+
+
+def fits_of(store):
+    """After a check for damage."""
+    opened = Store(store)
+    opened.verify()
+    blocks = [opened.read(block) for block in opened.layout.blocks()]
+    return {name: [records[name][:4] for records in blocks] for name in blocks[0]}
+
+
+@pytest.mark.parametrize(
+    ("replicates", "step"),
+    [(4, 5), (5, 61), pytest.param(4, 1, marks=pytest.mark.slow), pytest.param(5, 7, marks=pytest.mark.slow)],
+)
+def test_a_crash_during_migration_leaves_one_format_or_the_other(old, dying, tmp_path, replicates, step):
+    expected, versions = fits_of(old), set()
+    for lives in itertools.count(0, step):
+        copy = shutil.copytree(old, str(tmp_path / str(lives)))
+        try:
+            migrate(dying(copy, lives), replicates)
+            break
+        except dying.Killed:
+            versions.add(Store(copy).version)
+            np.testing.assert_equal(fits_of(copy), expected)
+            assert migrate(dying(copy, 10**6), replicates).mended == []
+            np.testing.assert_equal(fits_of(copy), expected)
+    assert versions == {1, 2}
+    fits = xr.open_zarr(copy, chunks=None).isel(replicate=slice(4))
+    assert (fits.format_version, fits.flags.flag_meanings) == (2, "odd not_recorded")
+    for name, before in open_fits(old).items():
+        np.testing.assert_array_equal(fits[name], before)
+
+
+def test_ok_fits_without_estimates_are_damage_in_format_1_too(old):
+    layout, block = Store(old).layout, Block((1, 0, 0, 0), 0)
+    estimate = Store(old).read(block)["estimate"]
+    estimate[2:] = np.nan
+    Path(old, layout.key("estimate", block)).write_bytes(layout.fit_arrays["estimate"].encode(estimate))
+    assert status(old).state == "damaged"
+    with locked(old) as files:
+        assert migrate(files, 4).store.status(block).tolist() == [1, 1, 0, 0]
 
 
 @pytest.mark.slow

@@ -1,6 +1,9 @@
 import json
+import os
+import shutil
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import pytest
@@ -60,3 +63,42 @@ def test_a_later_format_is_refused(known, store):
     root.write_text(json.dumps(document))
     with pytest.raises(StoreError, match=r"format version 3.*Upgrade"):
         open_fits(store)
+
+
+def empty(folder):
+    for path in Path(folder).iterdir():
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+@pytest.mark.parametrize("remove", [shutil.rmtree, empty, lambda store: os.rename(store, f"{store}.moved")])
+@pytest.mark.parametrize("moment", ["before a flush", "within a write"])
+def test_a_writer_leaves_alone_the_store_that_has_taken_its_name(
+    known, contents, store, tmp_path, monkeypatch, remove, moment
+):
+    with locked(tmp_path / "next") as files:
+        known.writer(files)
+    once = threading.Lock()
+
+    def replace(*_):
+        if once.acquire(blocking=False):
+            remove(store)
+            shutil.copytree(tmp_path / "next", store, dirs_exist_ok=True)
+
+    with locked(store) as files:
+        writer = known.writer(files)
+        monkeypatch.setattr("data2ld.storage._local._SYNCS_AT_ONCE", 1)
+        monkeypatch.setattr("os.fsync", replace)
+        if moment == "before a flush":
+            replace()
+        with pytest.raises(StoreError, match="deleted, moved or taken over"):
+            known.fill(writer)
+    assert contents(store) == contents(tmp_path / "next")
+
+
+def test_a_writer_does_not_bring_a_deleted_store_back(known, store):
+    with locked(store) as files:
+        writer = known.writer(files)
+        shutil.rmtree(store)
+        with pytest.raises(StoreError, match="deleted"):
+            known.fill(writer)
+    assert not Path(store).exists()

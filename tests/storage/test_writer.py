@@ -1,5 +1,8 @@
+import errno
 import itertools
 import shutil
+import threading
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -24,12 +27,6 @@ def summarised(store):
     return store
 
 
-def contents(store):
-    return {
-        str(path.relative_to(store)): path.read_bytes() for path in Path(store).rglob("*") if path.is_file()
-    }
-
-
 def test_plain_xarray_reads_a_store_while_it_is_written(known, store):
     with locked(store) as files:
         writer = known.writer(files)
@@ -45,7 +42,7 @@ def test_plain_xarray_reads_a_store_while_it_is_written(known, store):
             assert fits.sel(sigma=slice(0, 0.05)).sigma.values.tolist() == [0.01]
 
 
-def test_growth_moves_fits_by_their_labels_across_other_blocks(known, store):
+def test_growth_moves_fits_by_their_labels_across_other_blocks(known, contents, store):
     known.make(store, replicates=1500)
     for grid, replicates in ((known.grid, 2100), (known.larger, 2101)):
         with locked(store) as files:
@@ -85,49 +82,21 @@ def test_growth_pads_kept_curves(store):
     np.testing.assert_array_equal(open_fits(store).curve.sel(N=2).values.ravel(), [7, 8, np.nan])
 
 
-class Killed(BaseException):
-    pass
-
-
-class Dying(LocalFiles):
-    """Stops for good before its n-th change to a file."""
-
-    def __init__(self, name, lives):
-        super().__init__(name)
-        self.lives = lives
-        Path(name).mkdir(exist_ok=True)
-
-    def spend(self):
-        self.lives -= 1
-        if self.lives < 0:
-            raise Killed
-
-    def put(self, items, durable=True):
-        for key, data in items.items():
-            self.spend()
-            super().put({key: data}, durable=False)
-
-    def delete(self, keys):
-        for key in keys:
-            self.spend()
-            super().delete([key])
-
-
-@pytest.mark.parametrize("step", [13, pytest.param(1, marks=pytest.mark.slow)])
-def test_a_crash_between_any_two_changes_loses_nothing(known, tmp_path, step):
+@pytest.mark.parametrize("step", [17, pytest.param(1, marks=pytest.mark.slow)])
+def test_a_crash_between_any_two_changes_loses_nothing(known, contents, dying, tmp_path, step):
     small = {"method": ("nls",), "sigma": (0.1,), "N": (21,)}
     large = small | {"sigma": (0.01, 0.1)}
     expected = contents(known.make(str(tmp_path / "whole"), large, 12))
     for lives in itertools.count(0, step):
         store, saved = str(tmp_path / "crashed"), 0
         shutil.rmtree(store, ignore_errors=True)
-        files = Dying(store, lives)
+        files = dying(store, lives)
         try:
             known.fill(known.writer(files, small))
             saved = 10
             summarised(store)
             known.fill(known.writer(files, large, 12))
-        except Killed:
+        except dying.Killed:
             assert (known.count_right(store) if Path(store, "zarr.json").exists() else 0) >= saved
             found = contents(known.make(store, large, 12))
             assert len(found) == len(expected)  # no stray file; the spelling of the keys may differ
@@ -139,7 +108,7 @@ def test_a_crash_between_any_two_changes_loses_nothing(known, tmp_path, step):
 
 @pytest.mark.parametrize("harm", ["truncate", "empty", "flip", "delete"])
 @pytest.mark.parametrize("array", ["estimate", "status", "messages/message"])
-def test_damage_is_reported_and_costs_at_most_one_block(known, store, array, harm):
+def test_damage_is_reported_and_costs_at_most_one_block(known, contents, store, array, harm):
     expected = contents(known.make(store))
     chunk = sorted(Path(summarised(store), array).glob("c.*"))[1]
     data = bytearray(chunk.read_bytes())
@@ -159,7 +128,7 @@ def test_damage_is_reported_and_costs_at_most_one_block(known, store, array, har
 
 
 @pytest.mark.parametrize("name", ["zarr.json", "sigma/c.0", "truth/c.0", "estimate/zarr.json"])
-def test_damaged_labels_and_documents_are_mended_at_no_cost(known, store, name):
+def test_damaged_labels_and_documents_are_mended_at_no_cost(known, contents, store, name):
     expected = contents(known.make(store))
     Path(store, name).write_bytes(expected[name][:10])
     with pytest.raises(StoreError, match="damaged"):
@@ -219,3 +188,47 @@ def test_ten_million_fits_need_few_files():
     grid = {"method": ("a",), "sigma": (1.0, 2.0, 3.0), "N": (5, 6, 7)}
     layout = Layout.plan(grid, 1_111_112, ("a", "b", "c"), ("x",))
     assert len(list(layout.blocks())) * len(layout.fit_arrays) < 3000
+
+
+def test_results_in_any_order_cost_one_write_of_each_file(known, store):
+    written = Counter()
+
+    class Counting(LocalFiles):
+        def put(self, items, durable=True):
+            written.update(items.keys())
+            super().put(items, durable=False)
+
+    files = Counting(store)
+    assert files.lock()
+    writer = known.writer(files, known.grid | {"sigma": np.arange(20.0).tolist()}, 3)
+    written.clear()
+    for replicate, block in itertools.product([2, 0, 1], writer.layout.blocks()):
+        rows = np.array([replicate])
+        writer.put(block, rows, known.records(writer.layout.labels(block.cell), rows))
+    writer.flush()
+    files.unlock()
+    assert (set(written.values()), known.count_right(store)) == ({1}, 120)
+
+
+def test_a_slow_disk_does_not_hold_up_the_caller_and_its_failure_is_not_lost(known, store, monkeypatch):
+    def put(replicate):
+        rows, block = np.array([replicate]), Block((0, 0, 0), 0)
+        writer.put(block, rows, known.records(writer.layout.labels(block.cell), rows))
+        writer.flush(wait=False)
+
+    def fail(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with locked(store) as files:
+        writer, gate, together = known.writer(files), threading.Event(), threading.Semaphore(0)
+        monkeypatch.setattr("os.fsync", lambda descriptor: (together.release(), gate.wait(60)))
+        put(0), put(1)
+        assert all(together.acquire(timeout=60) for _ in range(5))  # several syncs are under way at once
+        assert known.count_right(store) == 0
+        gate.set()
+        writer.flush()
+        assert known.count_right(store) == 2
+        monkeypatch.setattr("os.fsync", fail)
+        with pytest.raises(StoreError, match="No space"):
+            put(2), writer.flush()
+    assert known.count_right(store) == 2
