@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from data2ld.engine.base.arrays import Array
-from data2ld.engine.base.status import FAILED
 from data2ld.engine.data.observations import Experiment, Observations, Series
 from data2ld.engine.language.model import Model
 from data2ld.engine.methods.choose import run_method
@@ -27,6 +26,10 @@ class Batch(NamedTuple):
     seconds: Array  # the batch's time, shared out by each fit's count of evaluations
     status: NDArray[np.uint8]
     messages: dict[int, str]
+    flags: NDArray[np.uint32]
+    loglik: Array
+    aic: Array
+    bic: Array
 
 
 def fit_batch(design: Design, method: Any, values: Array, seeds: Seeds, level: float = 0.95) -> Batch:
@@ -34,10 +37,11 @@ def fit_batch(design: Design, method: Any, values: Array, seeds: Seeds, level: f
     with np.errstate(all="ignore"):
         fits = run_method(method, Sample(design, values, level), seeds)
         curves = fits.solutions.curves()
-        curves[fits.status == FAILED] = np.nan
+        curves[fits.verdicts.failed] = np.nan
         numbers = fits.estimates(), fits.stderr(), *fits.interval(level), curves
     work = fits.work + 0.1 * fits.work.mean() + 1e-12
-    return Batch(*numbers, (time.perf_counter() - started) * work / work.sum(), fits.status, fits.messages)
+    seconds, said = (time.perf_counter() - started) * work / work.sum(), fits.verdicts
+    return Batch(*numbers, seconds, said.status, said.messages, said.flags, **fits.criteria())
 
 
 def warm_up(methods: Iterable[Any]) -> None:

@@ -18,14 +18,15 @@ import numpy as np
 from scipy.special import stdtrit
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.inference.arrow import Arrow, Covariance
 from data2ld.engine.problem.sample import Sample
 
 LEAST_FREEDOM = 0.5  # with which a noise level is estimated
 
 
 class Errors(NamedTuple):
-    gain: Array  # (jobs, U, U): G
-    covariance: Array  # (jobs, U, U)
+    gain: Covariance  # G
+    covariance: Covariance
     variance: Array  # (jobs, groups)
     group_freedom: Array  # (jobs, groups): each one's part of ν
     effective: Array  # (jobs, U): the degrees of freedom of each unknown's variance, by Satterthwaite's rule
@@ -44,18 +45,22 @@ class Errors(NamedTuple):
         return np.asarray(self.variance[:, :1] / self.variance)
 
 
-def correlation(information: Array, held: Mask | None = None) -> tuple[Array, Array]:
+def correlation(information: Arrow, held: Mask | None = None) -> tuple[Arrow, Array]:
     """The matrices with a unit diagonal, and the factors that give it; 0 where an unknown does not count."""
-    diagonal = information.diagonal(axis1=1, axis2=2)
-    usable = (diagonal > 1e-300) & np.isfinite(information.sum(axis=(1, 2)))[:, None]
+    diagonal = information.diagonal()
+    usable = (diagonal > 1e-300) & np.isfinite(information.rows.sum(axis=(1, 2)))[:, None]
     if held is not None:
         usable &= ~held
     units = usable / np.sqrt(np.where(usable, diagonal, 1.0))
-    scaled = (
-        np.where(usable[:, :, None] & usable[:, None], information, 0.0) * units[:, :, None] * units[:, None]
-    )
-    np.einsum("jii->ji", scaled)[:] = 1 + 1e-15 * diagonal.shape[1]
+    scaled = information.scaled(units)
+    scaled.rows[scaled.diagonal_index()] = 1 + 1e-15 * diagonal.shape[1]
     return scaled, units
+
+
+def invert(information: Arrow, held: Mask | None = None) -> Covariance:
+    """`held` unknowns are taken as known, as are those without effect."""
+    scaled, units = correlation(information, held)
+    return scaled.inverse().scaled(units)
 
 
 def errors(
@@ -63,25 +68,25 @@ def errors(
     rows: Indices,
     precision: Array,
     *,
-    information: Array,
-    filling: Array,
+    information: Arrow,
+    filling: Arrow,
     squares: Array,
     smoother_df: Array | float = 0.0,
     held: Mask | None = None,
 ) -> Errors:
-    """`information` is JᵀJ, and `filling` each group's QᵀQ. `held` unknowns are taken as known."""
-    scaled, units = correlation(information, held)
-    gain = np.linalg.inv(scaled) * units[:, :, None] * units[:, None]
-    spent = (gain[:, None] * filling).reshape(*squares.shape, -1).sum(axis=2)
-    own = sample.design.counts - smoother_df - spent
+    """`information` is JᵀJ, and `filling` (jobs, groups) each group's QᵀQ."""
+    gain, groups = invert(information, held), [filling.take(np.s_[:, k]) for k in range(squares.shape[1])]
+    own = sample.design.counts - smoother_df - np.column_stack([gain.trace_with(group) for group in groups])
     freedom = own.sum(axis=1)
     pooled = ((squares * precision).sum(axis=1) / np.maximum(freedom, LEAST_FREEDOM))[:, None] / precision
     variance = np.where(own >= LEAST_FREEDOM, squares / np.maximum(own, LEAST_FREEDOM), pooled)
     variance = np.maximum(variance, sample.least[rows])
-    parts = gain[:, None] @ filling @ gain[:, None] * (variance * precision)[:, :, None, None]
-    covariance, effective = parts.sum(axis=1), freedom[:, None].repeat(gain.shape[1], axis=1)
-    if squares.shape[1] > 1:
-        shares = parts.diagonal(axis1=2, axis2=3) / covariance.diagonal(axis1=1, axis2=2)[:, None]
+    noise = variance * precision
+    covariance = gain.around(Arrow((filling.rows * noise[:, :, None, None]).sum(axis=1), filling.shared))
+    effective = freedom[:, None].repeat(information.rows.shape[1], axis=1)
+    if len(groups) > 1:
+        parts = np.stack([gain.around(group).diagonal() for group in groups], axis=1) * noise[:, :, None]
+        shares = parts / covariance.diagonal()[:, None]
         effective = np.fmin(
             effective, 1 / (shares**2 / np.maximum(own, LEAST_FREEDOM)[:, :, None]).sum(axis=1)
         )
@@ -94,10 +99,9 @@ def student(freedom: Array, level: float) -> Array:
     return np.asarray(stdtrit(distinct, (1 + level) / 2)[where].reshape(np.shape(freedom)))
 
 
-def distance(change: Array, information: Array, variance: Array) -> Array:
+def distance(change: Array, information: Arrow, variance: Array) -> Array:
     """How many standard errors a change of the unknowns is, in the direction where it is most."""
-    form = ((information * change[:, None, :]).sum(axis=2) * change).sum(axis=1)
-    return np.asarray(np.sqrt(np.abs(form) / variance))
+    return np.asarray(np.sqrt(np.abs(information.form(change)) / variance))
 
 
 def robust_variances(residuals: Array, leverage: Array, pooled: Array) -> Array:

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from data2ld.engine.base.arrays import Array
-from data2ld.engine.base.status import FAILED
+from data2ld.engine.base.status import Flag
 from data2ld.engine.inference.covariance import LEAST_FREEDOM
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.inference.identify import BlindSpot
@@ -17,12 +17,12 @@ _RUNAWAY = 100  # times the expected size
 
 def _combinations(design: Design, spot: BlindSpot, hidden: list[int]) -> list[str]:
     """Those products, ratios, sums and differences of undetermined parameters that are determined."""
-    theta, names, found = spot.unknowns[: len(design.parameters)], design.parameters, []
+    theta, names, found = spot.point[spot.theta], design.parameters, []
 
     def is_known(members: tuple[int, ...], slopes: Array) -> bool:
         gradient = np.zeros((1, len(theta)))
         gradient[0, members] = slopes
-        return bool(np.isfinite(gradient).all() and not spot.hides(gradient)[0])
+        return bool(np.isfinite(gradient).all() and not spot.hides(gradient, spot.theta)[0])
 
     left = set(hidden[:12])
     for count in (2, 3, 4):
@@ -49,45 +49,46 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def report_blind_spots(fits: Fits, blind: dict[int, BlindSpot]) -> None:
-    """Take the standard errors from undetermined parameters, and say why. Flag those on a bound."""
+def _report_blind_spot(fits: Fits, row: int, hidden: list[int]) -> None:
     sample, design = fits.sample, fits.sample.design
-    fits.blind = blind
-    for row, spot in blind.items():
-        fits.undetermined[row] = spot.hides(np.eye(len(design.parameters)))
-        if fits.status[row] == FAILED or not (hidden := np.flatnonzero(fits.undetermined[row]).tolist()):
-            continue
-        names = _listed([design.parameters[k] for k in hidden])
-        if known := _combinations(design, spot, hidden):
-            text = f"The data determine only {_listed(known)}, not {names} separately."
-        else:
-            text = f"The data cannot determine {names}."
-        fix = "Fix a parameter or an initial value, or observe more."
-        fits.warn(
-            row, f"{text} {'Its value is' if len(hidden) == 1 else 'Their values are'} arbitrary. {fix}"
+    names = _listed([design.parameters[k] for k in hidden])
+    if known := _combinations(design, fits.blind[row], hidden):
+        text = f"The data determine only {_listed(known)}, not {names} separately."
+    else:
+        text = f"The data cannot determine {names}."
+    arbitrary = f"{'Its value is' if len(hidden) == 1 else 'Their values are'} arbitrary."
+    fits.verdicts.warn(
+        row, Flag.UNDETERMINED, f"{text} {arbitrary} Fix a parameter or an initial value, or observe more."
+    )
+    sizes = np.maximum(sample.scale[row], np.abs(sample.start[row])) * _RUNAWAY * (30 if known else 1)
+    if far := [design.parameters[k] for k in hidden if abs(fits.theta[row, k]) > sizes[k]]:
+        fits.verdicts.reject(
+            [row], f"{_listed(far)} ran off to where the fit no longer changes. Give a start or bounds."
         )
-        sizes = np.maximum(sample.scale[row], np.abs(sample.start[row])) * _RUNAWAY * (30 if known else 1)
-        if far := [k for k in hidden if abs(fits.theta[row, k]) > sizes[k]]:
-            runaway = _listed([design.parameters[k] for k in far])
-            fits.reject(
-                [row], f"{runaway} ran off to where the fit no longer changes. Give a start or bounds."
-            )
+
+
+def report_doubts(fits: Fits) -> None:
+    design, verdicts = fits.sample.design, fits.verdicts
+    for row in fits.blind:
+        if not verdicts.failed[row] and (hidden := np.flatnonzero(fits.hidden[row]).tolist()):
+            _report_blind_spot(fits, row, hidden)
     for row, k in zip(*np.nonzero((fits.theta <= design.lower) | (fits.theta >= design.upper)), strict=True):
-        fits.warn(
-            row, f"{design.parameters[k]} is on its bound, where standard errors are only a rough guide."
-        )
+        text = f"{design.parameters[k]} is on its bound, where standard errors are only a rough guide."
+        verdicts.warn(row, Flag.ON_BOUND, text)
     exhausted = fits.freedom < LEAST_FREEDOM
-    fits.undetermined[exhausted] = True
-    fits.reject(exhausted, "The fit has as many unknowns as observations. Add data, or fix some parameters.")
+    verdicts.reject(
+        exhausted, "The fit has as many unknowns as observations. Add data, or fix some parameters."
+    )
     if len(design.counts) > 1:
         _report_short_series(fits)
 
 
 def _report_short_series(fits: Fits) -> None:
     """A series that the fit can pass through would claim to have no noise."""
-    fix = 'Add data, or use noise = "shared" with weights.'
+    fix, verdicts = 'Add data, or use noise = "shared" with weights.', fits.verdicts
     for group, name in enumerate(fits.sample.design.series):
         own = fits.errors.group_freedom[:, group]
-        fits.reject(own < LEAST_FREEDOM, f"{name} has too few observations to show its own noise. {fix}")
+        verdicts.reject(own < LEAST_FREEDOM, f"{name} has too few observations to show its own noise. {fix}")
         for row in np.flatnonzero((own >= LEAST_FREEDOM) & (own < _FEW)):
-            fits.warn(row, f"The noise of {name} rests on only {own[row]:.1f} degrees of freedom. {fix}")
+            text = f"The noise of {name} rests on only {own[row]:.1f} degrees of freedom. {fix}"
+            verdicts.warn(row, Flag.WEAK_NOISE, text)

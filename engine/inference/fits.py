@@ -1,30 +1,18 @@
 """What every method returns for a sample: one row for each data set."""
 
-from dataclasses import dataclass, field
-from typing import Any, Protocol, SupportsInt
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-from data2ld.engine.base.arrays import Array
-from data2ld.engine.base.status import FAILED, NOT_CONVERGED, OK
-from data2ld.engine.inference.covariance import Errors, student
+from data2ld.engine.base.arrays import Array, Mask
+from data2ld.engine.inference.covariance import LEAST_FREEDOM, Errors, student
 from data2ld.engine.inference.identify import BlindSpot
-from data2ld.engine.kernels import trust_region
+from data2ld.engine.inference.verdicts import Verdicts
 from data2ld.engine.language.system import Linear
 from data2ld.engine.problem.sample import Sample
-
-UNSETTLED_NOISE = 'The noise levels of the series did not settle. Try noise = "shared", with weights.'
-
-_ENDINGS = {
-    trust_region.EXHAUSTED: (NOT_CONVERGED, "The search ran out of iterations. Try other start values."),
-    trust_region.STALLED: (NOT_CONVERGED, "The search stalled short of a minimum. Try other start values."),
-    trust_region.NOT_FINITE: (
-        FAILED,
-        "At the start values the equations overflow, are too stiff, or have no real coefficients. "
-        "Give other start values, or bounds.",
-    ),
-}
 
 
 class Solution(Protocol):
@@ -45,55 +33,67 @@ class Solutions(Protocol):
     def solution(self, row: int) -> Solution: ...
 
 
-@dataclass
+@dataclass(frozen=True)
 class Fits:
+    """Its numbers are final. Only `verdicts` grows, as they are checked."""
+
     sample: Sample
     solutions: Solutions
     theta: Array  # (B, P)
-    errors: Errors  # whose first unknowns are θ
+    covariance: Array  # (B, P, P)
+    effective: Array  # (B, P): the degrees of freedom of each parameter's variance
+    errors: Errors
     squares: Array  # (B, groups): the residual sums of squares
+    loglik: Array  # (B,): the log density of the data as given, at the likeliest noise
+    estimated: Array  # (B,): how many numbers that took, the noise's own included
     work: Array  # (B,): in any unit, to share out the time
-    diagnostics: dict[str, Any] = field(default_factory=dict)  # each with a row for each data set
+    verdicts: Verdicts
+    blind: Mapping[int, BlindSpot] = field(default_factory=dict)
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)  # each with a row for each data set
     intervals: Array | None = None  # (B, P, 2), if they are not Student's
     draws: Array | None = None  # (draws, P) of a single fit's posterior
     robust: bool = False
 
-    def __post_init__(self) -> None:
-        size = self.theta.shape[1]
-        self.covariance = self.errors.covariance[:, :size, :size].copy()
-        self.variance, self.freedom = self.errors.variance, self.errors.freedom
-        self.status: NDArray[np.uint8] = np.full(len(self.theta), OK, np.uint8)
-        self.undetermined = np.zeros(self.theta.shape, bool)
-        self.messages: dict[int, str] = {}
-        self.warnings: dict[int, list[str]] = {}
-        self.blind: dict[int, BlindSpot] = {}
+    @property
+    def freedom(self) -> Array:
+        return self.errors.freedom
 
-    def reject(self, rows: Any, message: str, status: int = NOT_CONVERGED) -> None:
-        """`rows` is a mask or indices. A fit keeps its worst status, with the first reason for it."""
-        for row in self.sample.rows[rows].tolist():
-            if status > self.status[row]:
-                self.status[row], self.messages[row] = status, message
+    @cached_property
+    def hidden(self) -> Mask:
+        """(B, P): the parameters in a blind spot."""
+        found = np.zeros(self.theta.shape, bool)
+        for row, spot in self.blind.items():
+            found[row] = spot.hidden_parameters()
+        return found
 
-    def warn(self, row: SupportsInt, text: str) -> None:
-        self.warnings.setdefault(int(row), []).append(text)
+    @cached_property
+    def undetermined(self) -> Mask:
+        return self.hidden | (self.freedom < LEAST_FREEDOM)[:, None]
 
-    def judge(self, states: NDArray[np.int64]) -> None:
-        """By how the searches ended."""
-        if (states != trust_region.CONVERGED).any():
-            for state, (status, message) in _ENDINGS.items():
-                self.reject(states == state, message, status)
+    def with_sandwich(self) -> "Fits":
+        covariance = self.covariance.copy()
+        for row in np.flatnonzero(~self.verdicts.failed).tolist():
+            covariance[row] = self.solutions.solution(row).sandwich()
+        return replace(self, covariance=covariance, robust=True)
 
-    def use_sandwich(self) -> None:
-        self.robust = True
-        for row in np.flatnonzero(self.status != FAILED).tolist():
-            self.covariance[row] = self.solutions.solution(row).sandwich()
+    def _unless_failed(self, values: Array) -> Array:
+        return np.where(self.verdicts.failed.reshape(-1, *[1] * (values.ndim - 1)), np.nan, values)
 
     def estimates(self) -> Array:
-        return np.where(self.status[:, None] == FAILED, np.nan, self.theta)
+        return self._unless_failed(self.theta)
 
     def stderr(self) -> Array:
-        stderr = np.where(self.undetermined, np.inf, np.sqrt(self.covariance.diagonal(axis1=1, axis2=2)))
-        return np.where(self.status[:, None] == FAILED, np.nan, stderr)
+        stderr = np.sqrt(self.covariance.diagonal(axis1=1, axis2=2))
+        return self._unless_failed(np.where(self.undetermined, np.inf, stderr))
+
+    def criteria(self) -> dict[str, Array]:
+        """`loglik`, `aic` and `bic`."""
+        loglik, count = self._unless_failed(self.loglik), len(self.sample.design.times)
+        return {
+            "loglik": loglik,
+            "aic": 2 * self.estimated - 2 * loglik,
+            "bic": np.log(count) * self.estimated - 2 * loglik,
+        }
 
     def band_quantile(self, level: float) -> float:
         """Of the first fit. A curve may rest on any series, so it takes the fewest degrees of freedom."""
@@ -106,9 +106,9 @@ class Fits:
         elif self.draws is not None:
             lower, upper = np.quantile(self.draws, [(1 - level) / 2, (1 + level) / 2], axis=0)[:, None]
         else:
-            half = student(self.errors.effective[:, : self.theta.shape[1]], level) * self.stderr()
+            half = student(self.effective, level) * self.stderr()
             lower, upper = self.theta - half, self.theta + half
-        design, failed = self.sample.design, self.status[:, None] == FAILED
+        design = self.sample.design
         lower = np.maximum(np.where(self.undetermined, -np.inf, lower), design.lower)
         upper = np.minimum(np.where(self.undetermined, np.inf, upper), design.upper)
-        return np.where(failed, np.nan, lower), np.where(failed, np.nan, upper)
+        return self._unless_failed(lower), self._unless_failed(upper)

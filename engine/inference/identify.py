@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import qr
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.inference.arrow import Arrow
 from data2ld.engine.inference.covariance import correlation
 from data2ld.engine.problem.sample import Sample
 
@@ -15,16 +16,19 @@ _INVOLVED = 1e-4
 
 
 class BlindSpot(NamedTuple):
-    unknowns: Array  # the parameters, and the free initial values if they were examined too
+    point: Array  # (U,): the parameters, and the free initial values if they were examined too
+    theta: Indices  # the parameters' places in it
     units: Array  # (U,)
     directions: Array  # (U, r): orthonormal, in those units
 
-    def hides(self, gradients: Array) -> Mask:
-        """Whether functions of the first unknowns, with these gradients (m, ≤ U), are undetermined."""
-        count = gradients.shape[1]
-        scaled = gradients * self.units[:count]
-        along = np.linalg.norm(scaled @ self.directions[:count], axis=1)
+    def hides(self, gradients: Array, places: Indices) -> Mask:
+        """Whether functions of the unknowns at these places, with these gradients, are undetermined."""
+        scaled = gradients * self.units[places]
+        along = np.linalg.norm(scaled @ self.directions[places], axis=1)
         return np.asarray(along > _INVOLVED * np.linalg.norm(scaled, axis=1))
+
+    def hidden_parameters(self) -> Mask:
+        return np.asarray(np.linalg.norm(self.directions[self.theta], axis=1) > _INVOLVED)
 
     def pins(self, count: int) -> Indices:
         """Some of the first `count` unknowns which, if known, would determine the others of them."""
@@ -32,32 +36,41 @@ class BlindSpot(NamedTuple):
         return np.asarray(order[: (np.abs(triangle.diagonal()) > _INVOLVED).sum()])
 
 
-def influence(sample: Sample, rows: Indices, precision: Array, information: Array, sizes: Array) -> Array:
-    """(B, U): the squared relative change of the fit when each unknown changes by its size."""
+def influence(sample: Sample, rows: Indices, precision: Array, information: Arrow, sizes: Array) -> Array:
+    """(jobs, U): the squared relative change of the fit when each unknown changes by its size."""
     signal = (sample.signal[rows] * precision * sample.design.counts).sum(axis=1, keepdims=True)
-    return np.asarray(information.diagonal(axis1=1, axis2=2) * sizes**2 / signal)
+    return np.asarray(information.diagonal() * sizes**2 / signal)
 
 
 def find_blind_spots(
-    sample: Sample, precision: Array, unknowns: Array, scales: Array, information: Array
+    sample: Sample,
+    rows: Indices,
+    precision: Array,
+    points: Array,
+    scales: Array,
+    information: Arrow,
+    theta: Indices,
 ) -> dict[int, BlindSpot]:
-    """By row, for those data sets that have one."""
-    sizes = np.maximum(np.abs(unknowns), scales)
-    inert = influence(sample, sample.rows, precision, information, sizes) < _INERT
-    return blind_spots_of(information, inert, unknowns, sizes)
+    """By job, for those that have one."""
+    sizes = np.maximum(np.abs(points), scales)
+    inert = influence(sample, rows, precision, information, sizes) < _INERT
+    return blind_spots_of(information, inert, points, sizes, theta)
 
 
-def blind_spots_of(information: Array, inert: Mask, unknowns: Array, sizes: Array) -> dict[int, BlindSpot]:
+def blind_spots_of(
+    information: Arrow, inert: Mask, points: Array, sizes: Array, theta: Indices
+) -> dict[int, BlindSpot]:
     """`inert` marks the unknowns that have no effect at all."""
-    if not unknowns.shape[1]:
+    if not points.shape[1]:
         return {}
-    scaled, units = correlation(information, inert)
-    np.einsum("jii->ji", scaled)[inert] = 0.0
-    found = {}
-    for row in np.flatnonzero(np.linalg.eigvalsh(scaled)[:, 0] < _SINGULAR).tolist():
-        values, vectors = np.linalg.eigh(scaled[row])
-        own = np.where(inert[row], sizes[row] * 1e8, units[row])
-        found[row] = BlindSpot(unknowns[row], own, vectors[:, values <= max(_SINGULAR, values[0])])
+    (scaled, units), found = correlation(information, inert), {}
+    # The trace of the inverse is above the reciprocal of the least eigenvalue, and far cheaper.
+    suspect = inert.any(axis=1) | ~(np.abs(scaled.inverse().diagonal()).sum(axis=1) < 0.5 / _SINGULAR)
+    for row in np.flatnonzero(suspect).tolist():
+        values, vectors = np.linalg.eigh(scaled.take(row).dense() * np.outer(~inert[row], ~inert[row]))
+        if values[0] < _SINGULAR:
+            own = np.where(inert[row], sizes[row] * 1e8, units[row])
+            found[row] = BlindSpot(points[row], theta, own, vectors[:, values < _SINGULAR])
     return found
 
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.kernels.compiler import kernel, step
+from data2ld.engine.kernels.course import Course, Equations, Space
+from data2ld.engine.kernels.exact import solve_course
+from data2ld.engine.kernels.exact_jobs import Targets
 from data2ld.engine.kernels.lanes import LANES, flat
 from data2ld.engine.kernels.metropolis import adapt, move
-from data2ld.engine.kernels.shoot_jobs import Targets
-from data2ld.engine.kernels.tape import Slots, Tape, run_tape
-from data2ld.engine.kernels.taylor import Course, Space, shoot
+from data2ld.engine.kernels.tape import Slots, Tape
 
 CURRENT, BEST, TRIAL = range(3)
 _TARGET = 0.25  # the rate of acceptance
@@ -51,6 +52,7 @@ def _energy(space: Space, targets: Targets, walk: Walk) -> float:
 
 @kernel
 def anneal(
+    equations: Equations,
     course: Course,
     tape: Tape,
     slots: Slots,
@@ -69,8 +71,7 @@ def anneal(
             points[TRIAL, k] = points[CURRENT, k] + move(walk.shape, 0, normals, i, k)
             inside &= walk.lower[k] <= points[TRIAL, k] <= walk.upper[k]
         if inside:
-            run_tape(tape, points, TRIAL, slots, 0, False)
-            work = shoot(course, tape, slots, space, 1, False, targets.budget)
+            work = solve_course(equations, course, tape, slots, space, points[TRIAL], False, targets.budget)
         if work < math.inf:
             energy = _energy(space, targets, walk)
         chance = 0.0

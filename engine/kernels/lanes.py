@@ -58,6 +58,14 @@ def splat(typing: Any, value: Any) -> _Emit:
 
 
 @intrinsic
+def first_lane(typing: Any, vector: Any) -> _Emit:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(args[0], ir.IntType(32)(0))
+
+    return types.float64(_vector), emit
+
+
+@intrinsic
 def flat(typing: Any, array: Any) -> _Emit:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return context.make_array(array)(context, builder, args[0]).data

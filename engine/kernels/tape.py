@@ -30,13 +30,15 @@ class Slots(NamedTuple):
 
 
 @inlined
-def run_tape(tape: Tape, thetas: Array, row: int, out: Slots, lane: int, differentiate: bool) -> None:
-    """Fill one lane of `out` at the parameters `thetas[row]`."""
+def run_slots(
+    tape: Tape, thetas: Array, row: int, out: Slots, lane: int, differentiate: bool, begin: int, end: int
+) -> None:
+    """Fill one lane of some slots of `out`, at the parameters `thetas[row]`."""
     code, slots, r = flat(tape.code), flat(tape.slots), flat(out.registers)
     value, partial, stride = flat(out.value), flat(out.partial), out.value.shape[1]
     theta, at = flat(thetas), row * thetas.shape[1]
     value[lane] = 1.0
-    for slot in range(1, len(tape.slots)):
+    for slot in range(begin, end):
         first, last = slots[3 * slot], slots[3 * slot + 1]
         x = 0.0
         for i in range(first, last + 1):
@@ -91,6 +93,11 @@ def run_tape(tape: Tape, thetas: Array, row: int, out: Slots, lane: int, differe
                 r[2 * a + 1] += adjoint * math.cos(r[2 * a])
             elif op == COS:
                 r[2 * a + 1] -= adjoint * math.sin(r[2 * a])
+
+
+@inlined
+def run_tape(tape: Tape, thetas: Array, row: int, out: Slots, lane: int, differentiate: bool) -> None:
+    run_slots(tape, thetas, row, out, lane, differentiate, 1, len(tape.slots))
 
 
 @kernel

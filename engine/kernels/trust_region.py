@@ -5,7 +5,12 @@ The caller evaluates its residuals r and their Jacobian J at `trial[lane]`, puts
 
 A step s minimises ‖r + Js‖ subject to ‖s/D‖ ≤ radius, with D = max(|θ|, scale), by the Newton iteration on
 the damping of Moré and Sorensen (1983). A parameter on a bound that the step would cross is held there.
+A logarithmic unknown steps in its logarithm, and so keeps its sign.
 Progress is measured against the noise variance v: a step that gains δ²v moves θ by δ standard errors.
+
+The unknowns are S shared ones, then L for each experiment. Those of different experiments never meet, so a
+row of the normal matrix keeps only C = S + L columns, and only its lower triangle is read. It is factored
+from the last row up, which fills nothing in: a step costs time in proportion to the experiments.
 """
 
 import math
@@ -13,8 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from data2ld.engine.base.arrays import Array, Indices
-from data2ld.engine.kernels.compiler import step
+from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.kernels.compiler import inlined, step
 
 SEARCHING, CONVERGED, EXHAUSTED, STALLED, NOT_FINITE = range(5)
 _ROUNDING = 1e-14  # of the normal matrix's diagonal, which is added to it
@@ -28,21 +33,23 @@ class Searches(NamedTuple):
     scale: Array  # (jobs, P); 0 holds a parameter where it is
     tolerance: Array  # (jobs,), in standard errors
     least_variance: Array  # (jobs,): for data without noise
-    normal: Array  # (jobs, P + 1, P + 1) at the best point
+    normal: Array  # (jobs, P + 1, C + 1) at the best point
     remaining: Array  # (jobs,): what a full step from there would gain, over the variance
     state: Indices  # (jobs,)
     evaluations: Indices  # (jobs,)
     most_evaluations: Indices  # (jobs,)
     lower: Array  # (P,)
     upper: Array  # (P,)
+    logarithmic: Mask  # (P,)
     freedom: float  # residual degrees of freedom
+    shared: int
 
 
 class Scratch(NamedTuple):
     trial: Array  # (lanes, P)
-    fresh: Array  # (lanes, P + 1, P + 1)
+    fresh: Array  # (lanes, P + 1, C + 1)
     memory: Array  # (lanes, 3): the radius, and the promised gain and length of the last step
-    factor: Array  # (P, P)
+    factor: Array  # (P, C)
     vectors: Array  # (3, P): D or 0 for a parameter that is held; the step over D; a spare
 
 
@@ -55,51 +62,105 @@ def make_searches(
     least_variance: Array,
     freedom: float,
     most_evaluations: Indices | int,
+    logarithmic: Mask | None = None,
+    arrow: tuple[int, int] | None = None,
 ) -> Searches:
+    """`arrow` is (S, L); by default all the unknowns are shared."""
     total, size = theta.shape
+    shared, own = arrow or (size, 0)
+    logarithmic = np.zeros(size, bool) if logarithmic is None else np.array(logarithmic, bool)
     state, evaluations, most = np.zeros((3, total), np.int64)
     remaining, tolerances = np.zeros((2, total))
     most[:], tolerances[:] = most_evaluations, tolerance
-    normal = np.zeros((total, size + 1, size + 1))
+    normal = np.zeros((total, size + 1, shared + own + 1))
     given = np.array(theta, order="C"), np.ascontiguousarray(scale), tolerances, least_variance
-    return Searches(*given, normal, remaining, state, evaluations, most, *bounds, float(freedom))
+    return Searches(
+        *given, normal, remaining, state, evaluations, most, *bounds, logarithmic, float(freedom), shared
+    )
 
 
-def make_scratch(lanes: int, size: int) -> Scratch:
-    shapes = (lanes, size), (lanes, size + 1, size + 1), (lanes, 3), (size, size), (3, size)
+def make_scratch(lanes: int, size: int, width: int | None = None) -> Scratch:
+    """`width` is C."""
+    width = size if width is None else width
+    shapes = (lanes, size), (lanes, size + 1, width + 1), (lanes, 3), (size, width), (3, size)
     return Scratch(*map(np.zeros, shapes))
 
 
+@inlined
+def _skipped(row: int, shared: int, width: int) -> int:
+    """The columns that this row leaves out: those of earlier experiments."""
+    return 0 if row < shared else (row - shared) // (width - shared) * (width - shared)
+
+
+@inlined
+def _substitute_upwards(factor: Array, shared: int, x: Array) -> None:
+    for i in range(len(factor) - 1, -1, -1):
+        skipped = _skipped(i, shared, factor.shape[1])
+        x[i] *= factor[i, i - skipped]
+        for j in range(i - skipped):
+            x[j + skipped * (j >= shared)] -= factor[i, j] * x[i]
+
+
 @step
-def damped_step(normal: Array, damping: float, factor: Array, vectors: Array) -> tuple[float, float]:
-    """Solve (D JᵀJ D + damping) s = −D Jᵀr. Returns ‖s‖ and ‖L⁻¹s‖, L being the Cholesky factor."""
-    size = len(factor)
+def damped_step(
+    normal: Array, shared: int, damping: float, factor: Array, vectors: Array
+) -> tuple[float, float]:
+    """Solve (D JᵀJ D + damping) s = −D Jᵀr, as RᵀR s with R lower triangular. Returns ‖s‖ and ‖R⁻ᵀs‖."""
+    (size, width), units, move, spare = factor.shape, vectors[0], vectors[1], vectors[2]
+    for i in range(size):
+        skipped, move[i] = _skipped(i, shared, width), -normal[i + 1, 0] * units[i]
+        for j in range(i - skipped + 1):
+            factor[i, j] = normal[i + 1, j + 1] * units[i] * units[j + skipped * (j >= shared)]
+        spare[i] = _ROUNDING * factor[i, i - skipped] + 1e-200
+    for i in range(size - 1, -1, -1):
+        skipped = _skipped(i, shared, width)
+        inverse = factor[i, i - skipped] = 1.0 / math.sqrt(
+            max(factor[i, i - skipped], 0.0) + spare[i] + damping
+        )
+        for j in range(i - skipped):
+            factor[i, j] *= inverse
+            for k in range(j + 1):
+                factor[j + skipped * (j >= shared), k] -= factor[i, j] * factor[i, k]
+    _substitute_upwards(factor, shared, move)
     length = curvature = 0.0
     for i in range(size):
-        unit = vectors[0, i]
-        for j in range(i + 1):
-            x = normal[i + 1, j + 1] * unit * vectors[0, j]
-            least = _ROUNDING * x + 1e-200
-            for k in range(j):
-                x -= factor[i, k] * factor[j, k]
-            factor[i, j] = x * factor[j, j] if j < i else 1.0 / math.sqrt(max(x, 0.0) + least + damping)
-        x = -normal[i + 1, 0] * unit
-        for k in range(i):
-            x -= factor[i, k] * vectors[1, k]
-        vectors[1, i] = x * factor[i, i]
-    for i in range(size - 1, -1, -1):
-        x = vectors[1, i]
-        for k in range(i + 1, size):
-            x -= factor[k, i] * vectors[1, k]
-        vectors[1, i] = x * factor[i, i]
-        length += vectors[1, i] * vectors[1, i]
+        skipped, x = _skipped(i, shared, width), move[i]
+        for j in range(i - skipped):
+            x -= factor[i, j] * move[j + skipped * (j >= shared)]
+        move[i] = spare[i] = x * factor[i, i - skipped]
+        length += move[i] * move[i]
+    _substitute_upwards(factor, shared, spare)
     for i in range(size):
-        x = vectors[1, i]
-        for k in range(i):
-            x -= factor[i, k] * vectors[2, k]
-        vectors[2, i] = x * factor[i, i]
-        curvature += vectors[2, i] * vectors[2, i]
+        curvature += spare[i] * spare[i]
     return math.sqrt(length), math.sqrt(curvature)
+
+
+@inlined
+def _take_step(jobs: Searches, job: int, scratch: Scratch, lane: int) -> float:
+    """Set the trial, as far along the step as the bounds allow. Returns the gain that it promises."""
+    theta, normal, moves, size = jobs.theta[job], jobs.normal[job], scratch.vectors[2], len(jobs.lower)
+    fraction, stopper, promise = 1.0, -1, 0.0
+    for i in range(size):
+        move = moves[i] = scratch.vectors[0, i] * scratch.vectors[1, i]
+        bound = jobs.lower[i] if move < 0.0 else jobs.upper[i]
+        room = bound - theta[i]
+        if jobs.logarithmic[i] and theta[i] != 0.0:
+            room = theta[i] * math.log(max(bound / theta[i], 0.0))
+        if move != 0.0 and room / move < fraction:
+            fraction, stopper = room / move, i
+    for i in range(size):
+        move, skipped = fraction * moves[i], _skipped(i, jobs.shared, scratch.factor.shape[1])
+        trial = (
+            theta[i] * math.exp(move / theta[i])
+            if jobs.logarithmic[i] and theta[i] != 0.0
+            else theta[i] + move
+        )
+        trial = math.copysign(math.inf, moves[i]) if i == stopper else trial
+        scratch.trial[lane, i], moves[i] = min(max(trial, jobs.lower[i]), jobs.upper[i]), move
+        promise -= move * (2.0 * normal[i + 1, 0] + normal[i + 1, i - skipped + 1] * move)
+        for j in range(i - skipped):
+            promise -= 2.0 * move * normal[i + 1, j + 1] * moves[j + skipped * (j >= jobs.shared)]
+    return promise
 
 
 @step
@@ -111,12 +172,13 @@ def _propose(jobs: Searches, job: int, scratch: Scratch, lane: int) -> tuple[flo
     for i in range(size):
         gradient = normal[i + 1, 0]
         held = (theta[i] <= lower[i] and gradient >= 0.0) or (theta[i] >= upper[i] and gradient <= 0.0)
-        vectors[0, i] = 0.0 if held or jobs.scale[job, i] == 0.0 else max(abs(theta[i]), jobs.scale[job, i])
+        least = 0.0 if jobs.logarithmic[i] and theta[i] != 0.0 else jobs.scale[job, i]
+        vectors[0, i] = 0.0 if held or jobs.scale[job, i] == 0.0 else max(abs(theta[i]), least)
         slope = max(slope, 2.0 * abs(gradient) * vectors[0, i])
     for attempt in range(size + 1):
         damping = 0.0
         for iteration in range(20):
-            length, curvature = damped_step(normal, damping, scratch.factor, vectors)
+            length, curvature = damped_step(normal, jobs.shared, damping, scratch.factor, vectors)
             if attempt == 0 and iteration == 0:
                 for i in range(size):
                     full -= normal[i + 1, 0] * vectors[0, i] * vectors[1, i]
@@ -130,21 +192,10 @@ def _propose(jobs: Searches, job: int, scratch: Scratch, lane: int) -> tuple[flo
                 vectors[0, i], blocked = 0.0, True
         if not blocked:
             break
-    fraction, stopper = 1.0, -1
-    for i in range(size):
-        move = vectors[2, i] = vectors[0, i] * vectors[1, i]
-        room = (lower[i] if move < 0.0 else upper[i]) - theta[i]
-        if move != 0.0 and room / move < fraction:
-            fraction, stopper = room / move, i
-    promise = 0.0
-    for i in range(size):
-        move = fraction * vectors[2, i]
-        bound = lower[i] if move < 0.0 else upper[i]
-        scratch.trial[lane, i] = bound if i == stopper else min(max(theta[i] + move, lower[i]), upper[i])
-        promise -= 2.0 * move * normal[i + 1, 0]
-        for j in range(size):
-            promise -= move * normal[i + 1, j + 1] * fraction * vectors[2, j]
-    scratch.memory[lane, _PROMISE], scratch.memory[lane, _LENGTH] = promise, length
+    scratch.memory[lane, _PROMISE], scratch.memory[lane, _LENGTH] = (
+        _take_step(jobs, job, scratch, lane),
+        length,
+    )
     return full, slope
 
 
@@ -152,13 +203,14 @@ def _propose(jobs: Searches, job: int, scratch: Scratch, lane: int) -> tuple[flo
 def advance(jobs: Searches, job: int, scratch: Scratch, lane: int) -> bool:
     """Take in the evaluation at the trial, and set the next one. Returns whether the trial was accepted."""
     fresh, normal, memory, size = scratch.fresh[lane], jobs.normal[job], scratch.memory[lane], len(jobs.lower)
-    total = 0.0
-    for i in range(size + 1):
-        total += fresh[i, i]
+    total, width = fresh[0, 0], scratch.factor.shape[1]
+    for i in range(size):
+        total += fresh[i + 1, i + 1 - _skipped(i, jobs.shared, width)]
+    stretch = math.sqrt((size - jobs.shared) / (width - jobs.shared)) if width > jobs.shared else 1.0
     accepted = total < 1e300
     jobs.evaluations[job] += 1
     if jobs.evaluations[job] == 1:
-        memory[_RADIUS] = 1.0
+        memory[_RADIUS] = stretch  # so that each experiment may move as far as one alone
         if not accepted:
             jobs.state[job], normal[0, 0], jobs.remaining[job] = NOT_FINITE, math.inf, math.inf
             return False
@@ -171,10 +223,10 @@ def advance(jobs: Searches, job: int, scratch: Scratch, lane: int) -> bool:
         if ratio < 0.25:
             memory[_RADIUS] = (0.5 if accepted else 0.25) * min(memory[_RADIUS], memory[_LENGTH])
         elif ratio > 0.7:
-            memory[_RADIUS] = min(max(memory[_RADIUS], 2.0 * memory[_LENGTH]), 10.0)
+            memory[_RADIUS] = min(max(memory[_RADIUS], 2.0 * memory[_LENGTH]), 10.0 * stretch)
     if accepted:
         for i in range(size + 1):
-            for j in range(size + 1):
+            for j in range(width + 1):
                 normal[i, j] = fresh[i, j]
         for i in range(size):
             jobs.theta[job, i] = scratch.trial[lane, i]

@@ -8,6 +8,7 @@
 | parameter, input, function | the name; `function` is an unknown function of time |
 | shape | an unknown function's name and the index of one of its basis functions |
 | measure | only in [derived]: the fields of a `Measure`, such as the area under a curve |
+| live | the index of a number that the exact solution keeps up to date; 0 is its clock |
 | add, mul | two or more trees; a number, if there is one, comes first |
 | pow | base and exponent; division and `sqrt` are powers |
 | exp, log, sin, cos | one tree |
@@ -25,7 +26,7 @@ class Expr(NamedTuple):
     args: tuple[Any, ...] = ()
 
 
-LEAVES = frozenset({"number", "time", "step", "parameter", "input", "function", "shape", "measure"})
+LEAVES = frozenset({"number", "time", "step", "parameter", "input", "function", "shape", "measure", "live"})
 FUNCTIONS: dict[str, Callable[[float], float]] = {
     "exp": math.exp,
     "log": math.log,

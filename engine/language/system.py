@@ -42,6 +42,7 @@ class Parameter:
     kind: Literal["spline", "fourier", "steps"] | None = None
     size: int = 1
     period: float | None = None
+    per_experiment: bool = False
 
 
 @dataclass(frozen=True)

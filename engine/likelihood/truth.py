@@ -8,7 +8,8 @@ import numpy as np
 
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.base.errors import InputError
-from data2ld.engine.inference.covariance import correlation
+from data2ld.engine.inference.arrow import Arrow
+from data2ld.engine.inference.covariance import invert
 from data2ld.engine.inference.identify import blind_spots_of, pinned
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language import parse_expression
@@ -18,18 +19,14 @@ from data2ld.engine.language.system import Linear
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.slots import evaluate
 from data2ld.engine.problem.timeline import Clock, shapes
-from data2ld.engine.propagate.course import needs_levels
-from data2ld.engine.propagate.shooter import at_observations, state_curves
-
-_FINEST = 10
+from data2ld.engine.propagate.propagator import at_observations, state_curves
 
 
 class Truth(NamedTuple):
     theta: Array  # for a function that is given as an expression, its nearest coefficients
     values: Array  # (observations,)
     curve: Array  # (states, points)
-    initial: Array  # the free initial values
-    level: int
+    point: Array  # θ and the free initial values
 
 
 def _with_functions(design: Design, trees: Mapping[str, Expr]) -> Design:
@@ -94,16 +91,15 @@ def simulate(design: Design, parameters: Mapping[str, Any], initials: Sequence[M
     theta, trees = _vector(design, parameters)
     true = _with_functions(design, trees) if trees else design
     _check_tied(true, theta, initials)
-    initial = np.array([given[spell(key)] for given in initials for key in design.free], dtype=np.float64)
-    unknowns = np.concatenate([theta, initial])[None]
-    level, curve = 0, state_curves(true, unknowns)[0]
-    while needs_levels(true) and np.isfinite(curve).all():
-        level, coarse, curve = level + 1, curve, state_curves(true, unknowns, level + 1)[0]
-        if (np.abs(curve - coarse) <= 1e-9 * np.abs(curve).max(axis=1, keepdims=True)).all():
-            break
-        if level == _FINEST:
-            raise InputError("the true coefficients change too fast to be followed. Shorten the span.")
-    return Truth(theta, at_observations(true, level).values(unknowns)[0], curve, initial, level)
+    point = design.unknowns.points(
+        theta, np.array([[given[spell(key)] for key in design.free] for given in initials])
+    )
+    values = at_observations(true).values(point)
+    if np.isnan(values).all():
+        raise InputError(
+            "the true coefficients are not real, or change too fast to be followed. Check them, and the span."
+        )
+    return Truth(theta, values, state_curves(true, point[None])[0], point)
 
 
 @np.errstate(all="ignore")
@@ -114,12 +110,20 @@ def cramer_rao(
 
     `sd` is each observation's, and `whiten` removes the correlation from the rows of a matrix.
     """
-    unknowns, count = np.concatenate([truth.theta, truth.initial]), len(truth.theta)
-    jacobian = at_observations(design, truth.level).linearise(unknowns)[1] / sd[:, None]
-    jacobian = whiten(jacobian) if whiten else jacobian
-    information = (jacobian.T @ jacobian)[None]
-    inert = information.diagonal(axis1=1, axis2=2) == 0
-    blind = blind_spots_of(information, inert, unknowns[None], np.ones(inert.shape))
-    scaled, units = correlation(information, pinned(blind, inert.shape))
-    bound = (np.sqrt(np.linalg.inv(scaled[0]).diagonal()) * units[0])[:count]
-    return np.asarray(np.where(blind[0].hides(np.eye(count)), np.inf, bound) if blind else bound)
+    unknowns, exact = design.unknowns, at_observations(design)
+    jacobian = exact.linearise(truth.point).jacobian / sd[:, None]
+    information = normal_matrix(design, whiten(jacobian) if whiten else jacobian)
+    inert = information.diagonal() == 0
+    blind = blind_spots_of(information, inert, truth.point[None], np.ones(inert.shape), unknowns.theta)
+    bound = np.sqrt(invert(information, pinned(blind, inert.shape)).diagonal()[0, unknowns.theta])
+    return np.asarray(np.where(blind[0].hidden_parameters(), np.inf, bound) if blind else bound)
+
+
+def normal_matrix(design: Design, jacobian: Array) -> Arrow:
+    """JᵀJ of one job, from the observations' derivatives by their experiments' columns."""
+    unknowns = design.unknowns
+    rows = np.zeros((1, unknowns.size, unknowns.width))
+    for block in design.blocks:
+        rows[0, unknowns.columns[block.run]] += jacobian[block.rows].T @ jacobian[block.rows]
+    rows[:, : unknowns.shared, unknowns.shared :] = 0.0
+    return Arrow(rows, unknowns.shared)

@@ -107,7 +107,9 @@ def run_method(method: Any, sample: Sample, seeds: Seeds) -> Fits:
             return fit_custom(method, sample, seeds)
         fits = method._fit(sample, seeds)
         if getattr(method, "stderr", None) == "sandwich":
-            fits.use_sandwich()
+            fits = fits.with_sandwich()
         broken = ~np.isfinite(fits.theta).all(axis=1) | np.isnan(fits.stderr()).any(axis=1)
-        fits.reject(broken, "The standard errors could not be computed. Try other start values, or bounds.")
+        fits.verdicts.reject(
+            broken, "The standard errors could not be computed. Try other start values, or bounds."
+        )
         return fits

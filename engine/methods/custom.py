@@ -12,19 +12,20 @@ from data2ld.engine.base.arrays import Array
 from data2ld.engine.base.errors import suggest
 from data2ld.engine.base.status import FAILED
 from data2ld.engine.data.observations import Experiment
+from data2ld.engine.inference.arrow import Covariance
+from data2ld.engine.inference.covariance import student
 from data2ld.engine.inference.fits import Fits
+from data2ld.engine.inference.verdicts import Verdicts
 from data2ld.engine.kernels.trust_region import NOT_FINITE
 from data2ld.engine.language.explicit import spell
 from data2ld.engine.language.model import Model
-from data2ld.engine.likelihood.solution import ExactSolutions, exact_errors
+from data2ld.engine.likelihood.objective import Objective, count_estimated
+from data2ld.engine.likelihood.solution import ExactSolutions
 from data2ld.engine.methods.method import Seeds
 from data2ld.engine.problem.design import coefficients
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.problem.slots import evaluate
 from data2ld.engine.problem.timeline import Clock, jumps
-from data2ld.engine.propagate.shooter import at_observations, least_squares
-
-_LEVEL = 2  # of the exact solution's course
 
 
 @dataclass(frozen=True)
@@ -84,12 +85,9 @@ class Problem:
 
     def residuals(self, parameters: Mapping[str, float]) -> Array:
         """Data less the exact solution, series after series, with the free initial values that fit best."""
-        sample, rows = self._sample, np.array([self._row])
-        theta = _vector(self.parameters, parameters, "parameters")[None]
-        found, _ = least_squares(sample, rows, theta, sample.precision[rows], level=_LEVEL)
-        return np.asarray(
-            sample.values[self._row] - at_observations(sample.design, _LEVEL).values(found.theta)[0]
-        )
+        objective, theta = Objective(self._sample), _vector(self.parameters, parameters, "parameters")[None]
+        point = objective.evaluate(np.array([self._row]), theta).points[0]
+        return np.asarray(self._sample.values[self._row] - objective.propagator.values(point))
 
 
 def _vector(names: tuple[str, ...], given: Mapping[str, Any], what: str) -> Array:
@@ -111,7 +109,7 @@ def fit_custom(method: Any, sample: Sample, seeds: Seeds) -> Fits:
     stderr = np.full(theta.shape, np.nan)
     ends = np.full((*theta.shape, 2), np.nan)
     seconds = np.zeros(len(theta))
-    failures, doubts, own_ends = {}, {}, np.zeros(len(theta), bool)
+    verdicts, own_ends = Verdicts(len(theta)), np.zeros(len(theta), bool)
     for row in sample.rows.tolist():
         started = time.perf_counter()
         try:
@@ -130,21 +128,35 @@ def fit_custom(method: Any, sample: Sample, seeds: Seeds) -> Fits:
                 raise ValueError("a standard error is negative, or an interval is reversed.")
             theta[row] = values
             if not found.converged:
-                doubts[row] = found.message or "The method says that it has not converged."
+                verdicts.reject([row], found.message or "The method says that it has not converged.")
         except (Exception, SystemExit) as error:
-            failures[row] = f"{type(error).__name__}: {error}"
+            verdicts.reject([row], f"{type(error).__name__}: {error}", FAILED)
         seconds[row] = time.perf_counter() - started
-    exact, sums = least_squares(sample, sample.rows, theta, sample.precision, level=_LEVEL)
-    sums[exact.state == NOT_FINITE] = np.nan
-    noise = exact_errors(sample, sample.rows, sample.precision, sums)
-    unknown = noise._replace(covariance=np.full_like(noise.covariance, np.nan))
-    unknown.effective[:] = sample.design.freedom
-    solutions = ExactSolutions(sample, exact.theta, np.full(len(theta), _LEVEL), sample.precision, unknown)
-    fits = Fits(sample, solutions, theta, unknown, sums[:, :, 0, 0], seconds)
-    fits.covariance = np.where(np.eye(len(names), dtype=bool), stderr[:, :, None] ** 2, np.nan)
-    fits.intervals = np.where(own_ends[:, None, None], ends, np.stack(fits.interval(sample.level), axis=2))
-    for row, message in doubts.items():
-        fits.reject([row], message)
-    for row, message in failures.items():
-        fits.reject([row], message, FAILED)
-    return fits
+    half = student(np.array(sample.design.freedom), sample.level) * stderr
+    ends = np.where(own_ends[:, None, None], ends, np.stack([theta - half, theta + half], axis=2))
+    return _as_fits(sample, theta, stderr, ends, seconds, verdicts)
+
+
+def _as_fits(
+    sample: Sample, theta: Array, stderr: Array, ends: Array, seconds: Array, verdicts: Verdicts
+) -> Fits:
+    """The method gives no covariances, so its curves have no bands."""
+    objective = Objective(sample)
+    exact = objective.evaluate(sample.rows, theta)
+    exact.normals[exact.state == NOT_FINITE] = np.nan
+    found = objective.errors(exact)
+    found = found._replace(covariance=Covariance(found.covariance.factor * np.nan, *found.covariance[1:]))
+    return Fits(
+        sample=sample,
+        solutions=ExactSolutions(sample, exact.points, exact.precision, found),
+        theta=theta,
+        covariance=np.where(np.eye(theta.shape[1], dtype=bool), stderr[:, :, None] ** 2, np.nan),
+        effective=np.full(theta.shape, sample.design.freedom),
+        errors=found,
+        squares=exact.groups.value,
+        loglik=objective.loglik(exact),
+        estimated=count_estimated(sample, found),
+        work=seconds,
+        verdicts=verdicts,
+        intervals=ends,
+    )

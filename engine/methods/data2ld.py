@@ -11,14 +11,14 @@ from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.inference.covariance import distance
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.trust_region import CONVERGED
+from data2ld.engine.likelihood.objective import Objective
 from data2ld.engine.methods.method import Method, Seeds, Stderr
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
-from data2ld.engine.propagate.shooter import least_squares
 from data2ld.engine.smoothing.choose import best_of, by_gcv, near_least
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.ladder import Ladder
-from data2ld.engine.smoothing.refine import at_fixed_gamma, balance, refine
+from data2ld.engine.smoothing.refine import at_fixed_gamma, refine
 from data2ld.engine.smoothing.verdict import smooth_fits
 
 _ROUNDS = range(1, 7), range(7, 19), range(19, 43)  # of further starts
@@ -53,7 +53,7 @@ class Data2LD(Method):
         ladder = Ladder(family, keep_trail=len(sample.rows) == 1)
         jobs = self._search(ladder)
         solve = partial(ladder.climb, near_top=True) if isinstance(self.rho, str) else at_fixed_gamma(family)
-        balance(family, jobs, solve)
+        family.balance(jobs, solve)
         exact = refine(family, jobs, solve, at_limit=isinstance(self.rho, str))
         if self.rho == "gcv":
             jobs, solve = _descend(ladder, jobs), at_fixed_gamma(family)
@@ -84,7 +84,7 @@ class Data2LD(Method):
         near.height = ladder.span_height[rows]
         first, every = every[rows], self._climb(ladder, near).followed_by(every)
         variance = sample.variance(rows, first.precision, first.rss)
-        same = (distance(near.theta - first.theta, first.normal[:, 1:, 1:], variance) < 0.3) & (
+        same = (distance(near.theta - first.theta, first.information, variance) < 0.3) & (
             first.state == CONVERGED
         )
         score = _score(sample, every)
@@ -103,7 +103,7 @@ def _score(sample: Sample, jobs: Jobs) -> Array:
     rss = jobs.rss.copy()
     if len(loose := np.flatnonzero(jobs.state != CONVERGED)):
         own = jobs[loose]
-        rss[loose] = least_squares(sample, own.source, own.theta, own.precision, level=1)[0].normal[:, 0, 0]
+        rss[loose] = Objective(sample).evaluate(own.source, own.theta, own.precision).rss
     variance = sample.variance(jobs.source, jobs.precision, rss)
     return np.asarray(sample.design.freedom * np.log(variance) + (jobs.state != CONVERGED))
 

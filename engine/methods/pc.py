@@ -8,7 +8,7 @@ from data2ld.engine.problem.sample import Sample
 from data2ld.engine.smoothing.choose import by_gcv
 from data2ld.engine.smoothing.family import Family
 from data2ld.engine.smoothing.ladder import Ladder
-from data2ld.engine.smoothing.refine import at_fixed_gamma, balance, refine
+from data2ld.engine.smoothing.refine import at_fixed_gamma, refine
 from data2ld.engine.smoothing.verdict import smooth_fits
 
 # The default grid smooths over half of the data's time scale at least. Below that the equation hardly
@@ -39,7 +39,6 @@ class PC(Method):
         solve = at_fixed_gamma(family)
         solve(grid)
         jobs = by_gcv(family, grid)
-        balance(family, jobs, solve)
-        fits = smooth_fits(family, jobs, refine(family, jobs, solve))
-        fits.diagnostics["lambda"] = family.get_lambda(jobs)
-        return fits
+        family.balance(jobs, solve)
+        exact = refine(family, jobs, solve)
+        return smooth_fits(family, jobs, exact, diagnostics={"lambda": family.get_lambda(jobs)})

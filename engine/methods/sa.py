@@ -13,24 +13,18 @@ from pydantic import Field
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.base.schema import Integer
 from data2ld.engine.inference.fits import Fits
+from data2ld.engine.inference.verdicts import Verdicts
 from data2ld.engine.kernels.anneal import BEST, CURRENT, Walk, anneal
 from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE
 from data2ld.engine.language.tables import AnyCase
-from data2ld.engine.likelihood.solution import exact_errors, exact_fits
+from data2ld.engine.likelihood.objective import Objective
 from data2ld.engine.methods.method import Count, Method, Positive, Seeds, Stderr
 from data2ld.engine.problem.sample import Sample
-from data2ld.engine.propagate.course import needs_levels
-from data2ld.engine.propagate.shooter import (
-    at_observations,
-    least_squares,
-    targets,
-    unknown_bounds,
-    unknown_scales,
-)
 
 _STAGES = 20  # after each, a walk that is far above its best point returns to it
 _REACH = 3.0  # a stage keeps this near the best point, in each unknown's size, lest it drift off on a plateau
 _CHUNK = 2**20  # random numbers drawn at once
+_STEPS = 10_000.0  # of one solution: a walk makes far more trials than a search
 _NEAR = 0.5  # standard errors from a minimum, within which a fit is ok
 
 
@@ -60,40 +54,35 @@ class SA(Method):
         return np.asarray(first * (min(0.003 / size, first) / first) ** (steps / iterations) ** 2)
 
     def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
-        precision, level = sample.precision.copy(), 2 * needs_levels(sample.design)
-        found, sums = least_squares(sample, sample.rows, sample.start, precision, level=level)
-        unknowns, state, size = found.theta, found.state, found.theta.shape[1]
+        objective, size = Objective(sample), sample.design.unknowns.size
+        best = objective.evaluate(sample.rows, sample.start)
         iterations = self.iterations or min(max(20 * size**3, 2000), 10**6)
         rngs, runs = [np.random.default_rng(seed) for seed in seeds], np.zeros(len(seeds), np.int64)
-        rows = np.flatnonzero((state != NOT_FINITE) & (size > 0))
+        rows = np.flatnonzero((best.state != NOT_FINITE) & (size > 0))
         for _ in range(self.restarts + 1):
             if not len(rows):
                 break
-            for row in rows.tolist():
-                unknowns[row] = self._anneal(sample, row, level, unknowns[row], iterations, rngs[row])
+            points = [
+                self._anneal(objective, row, best.points[row], iterations, rngs[row]) for row in rows.tolist()
+            ]
             runs[rows] += 1
-            found, sums[rows] = least_squares(sample, rows, unknowns[rows], precision[rows], level=level)
-            if precision.shape[1] > 1:
-                precision[rows] = exact_errors(sample, rows, precision[rows], sums[rows]).precision()
-                found, _ = least_squares(sample, rows, unknowns[rows], precision[rows], level=level)
-            state[rows] = found.state
+            found = objective.evaluate(rows, np.array(points), best.precision[rows])
+            objective.settle(found)
+            best[rows] = found
             rows = rows[(found.remaining > _NEAR**2) & (found.state != NOT_FINITE)]
-        fits = exact_fits(
-            sample, unknowns, np.full(len(seeds), level), precision, sums, runs.astype(np.float64)
-        )
-        fits.judge(np.where(state == NOT_FINITE, NOT_FINITE, CONVERGED))
-        fits.reject(rows, "The best point is not a minimum. Give more iterations, or start values.")
-        fits.diagnostics["iterations"] = runs * iterations
+        verdicts = Verdicts(len(seeds))
+        verdicts.judge(np.where(best.state == NOT_FINITE, NOT_FINITE, CONVERGED))
+        fits = objective.fits(best, verdicts, runs.astype(np.float64), {"iterations": runs * iterations})
+        verdicts.reject(rows, "The best point is not a minimum. Give more iterations, or start values.")
         return fits
 
     def _anneal(
-        self, sample: Sample, row: int, level: int, start: Array, iterations: int, rng: np.random.Generator
+        self, objective: Objective, row: int, start: Array, iterations: int, rng: np.random.Generator
     ) -> Array:
-        design, size = sample.design, len(start)
-        tables, rows = at_observations(design, level).tables, np.array([row])
-        aims, scale = targets(sample, rows, sample.precision[rows]), unknown_scales(sample, rows)[0]
-        aims = aims._replace(budget=aims.budget / 20)  # a walk makes far more trials than a search
-        lower, upper = unknown_bounds(design)
+        sample, design, size = objective.sample, objective.design, len(start)
+        tables, rows = objective.propagator.tables, np.array([row])
+        aims, scale = objective.targets(rows, sample.precision[rows], _STEPS), sample.scales(rows)[0]
+        lower, upper = design.unknowns.lower, design.unknowns.upper
         walk = Walk(
             np.tile(start, (3, 1)),
             np.full(2, np.inf),

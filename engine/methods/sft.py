@@ -1,5 +1,6 @@
 """Smooth functional tempering (Campbell & Steele 2012): Markov chains at several λ, which swap states."""
 
+from dataclasses import replace
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from pydantic import Field
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.schema import Number
-from data2ld.engine.base.status import OK
+from data2ld.engine.base.status import OK, Flag
 from data2ld.engine.inference.chains import effective_size, split_rhat
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.temper import Chains, Density, Randoms, Tables, temper
@@ -87,43 +88,46 @@ class SFT(Method):
         top.theta = np.array([posterior.mean for posterior in found])
         at_fixed_gamma(family)(top)
         exact = refine(family, top, at_fixed_gamma(family))
-        for row in np.flatnonzero(top.level > chains.level[own[:, -1]] + 1):
-            chains.level[own[row]] = top.level[row] - 1
+        for row in np.flatnonzero(top.halvings > chains.halvings[own[:, -1]] + 1):
+            chains.halvings[own[row]] = top.halvings[row] - 1
             found[row] = self._sample(family, chains[own[row]], seeds[row])
         every = _Posterior._make([*map(np.array, zip(*(x[:-1] for x in found), strict=True)), found[0].draws])
         optimum, top.theta, top.work[:] = top.rss.copy(), every.mean, 1.0
         top.state[np.isin(top.state, (EXHAUSTED, STALLED))] = CONVERGED  # the search only tested the mesh
-        fits = smooth_fits(family, top, exact)
-        assert isinstance(fits.solutions, SmoothSolutions)
-        fits.covariance = fits.solutions.posterior = every.covariance
-        fits.intervals, fits.draws = every.intervals, every.draws
-        self._judge(fits, every)
+        fits = self._with_posterior(smooth_fits(family, top, exact), every)
         excess = ((fits.squares * top.precision).sum(axis=1) / optimum - 1) * sample.design.freedom
         poor = "The posterior mean fits poorly: the posterior is curved, or has several modes."
-        fits.reject(
+        fits.verdicts.reject(
             excess > 10 * (3 + top.theta.shape[1]), f"{poor} Give start values and bounds, or prior_sd."
         )
-        for row in np.flatnonzero((excess > 3 + top.theta.shape[1]) & (fits.status == OK)):
-            fits.warn(row, poor)
+        for row in np.flatnonzero((excess > 3 + top.theta.shape[1]) & (fits.verdicts.status == OK)):
+            fits.verdicts.warn(row, Flag.BIASED, poor)
         return fits
 
-    def _judge(self, fits: Fits, every: _Posterior) -> None:
-        ess = np.where(fits.undetermined, np.inf, every.ess).min(axis=1)
-        rhat = np.where(fits.undetermined, 1.0, every.rhat).max(axis=1)
-        fits.diagnostics |= {
-            "ess": ess,
-            "rhat": rhat,
-            "acceptance": every.acceptance,
-            "swap_rates": every.swap_rates,
-        }
-        fits.reject(
+    def _with_posterior(self, linearised: Fits, every: _Posterior) -> Fits:
+        assert isinstance(linearised.solutions, SmoothSolutions)
+        ess = np.where(linearised.undetermined, np.inf, every.ess).min(axis=1)
+        rhat = np.where(linearised.undetermined, 1.0, every.rhat).max(axis=1)
+        mixing = {"ess": ess, "rhat": rhat, "acceptance": every.acceptance, "swap_rates": every.swap_rates}
+        fits = replace(
+            linearised,
+            solutions=replace(linearised.solutions, posterior=every.covariance),
+            covariance=every.covariance,
+            diagnostics={**linearised.diagnostics, **mixing},
+            intervals=every.intervals,
+            draws=every.draws,
+        )
+        fits.verdicts.reject(
             ~((rhat < _RHAT) & (ess > _ESS)),
             f"The chain has not mixed: split R-hat must be under {_RHAT}, and the effective sample size over "
             f"{_ESS:g}. Give more iterations, or start values.",
         )
         for row, k in zip(*np.nonzero((every.pull > 0.2) & ~fits.undetermined), strict=True):
             name = fits.sample.design.parameters[k]
-            fits.warn(row, f"The prior is narrow enough to move {name}. Check prior_sd.")
+            fits.verdicts.warn(
+                row, Flag.BIASED, f"The prior is narrow enough to move {name}. Check prior_sd."
+            )
+        return fits
 
     def _density(self, sample: Sample, row: int) -> Density:
         design, start = sample.design, sample.start[row]
@@ -138,8 +142,8 @@ class SFT(Method):
 
     def _sample(self, family: Family, jobs: Jobs, seed: int) -> _Posterior:
         """By the normal equations if they prove accurate where the chains end, and else by rotations."""
-        level, density = int(jobs.level[0]), self._density(family.sample, jobs.source[0])
-        own, inputs = smoother(family.design, level).tables, family.inputs(jobs, level)
+        halvings, density = int(jobs.halvings[0]), self._density(family.sample, jobs.source[0])
+        own, inputs = smoother(family.design, halvings).tables, family.inputs(jobs, halvings)
         robust = Tables(*own, no_gram(), inputs)
         quick = robust._replace(gram=tabulate(own[0], inputs.data[jobs.source[0]]))
         shape = np.diag(0.1 * np.minimum(family.sample.scale[jobs.source[0]], density.prior[1]))

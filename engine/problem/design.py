@@ -16,7 +16,8 @@ from data2ld.engine.data.observations import Observations, Series
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.model import Model
-from data2ld.engine.language.system import Linear, Parameter, System, Term
+from data2ld.engine.language.system import Linear, System, Term
+from data2ld.engine.problem.unknowns import Unknowns
 
 _Kept = TypeVar("_Kept")
 
@@ -47,10 +48,6 @@ def coefficients(form: Linear) -> list[Expr]:
     return [*(term.coefficient for term in form.terms), form.forcing]
 
 
-def _names(parameter: Parameter) -> list[str]:
-    return [f"{parameter.name}[{k}]" for k in range(parameter.size)] if parameter.kind else [parameter.name]
-
-
 class Design:
     """For one thread at a time, since it keeps the methods' tables and workspace."""
 
@@ -61,21 +58,22 @@ class Design:
             raise InputError("[doses] cannot be fitted yet. Write the doses with impulse().")
         if any(x.censored is not None for run in observations.experiments for x in run.series.values()):
             raise InputError("Censored values cannot be fitted yet. Leave them out with --missing.")
-        self._list_parameters()
-        self._lay_out()
         self.states = tuple(self.system.orders)
         self.components = [(s, k) for s, order in self.system.orders.items() for k in range(order)]
+        self.place = {key: k for k, key in enumerate(self.components)}
         self.free = [key for key in self.components if key not in self.system.initial]
         self.forms = {state: component(state) for state in self.states} | dict(self.system.outputs)
+        self._list_unknowns()
+        self._lay_out()
         self._check_bases()
 
-    def _list_parameters(self) -> None:
+    def _list_unknowns(self) -> None:
         declared = self.system.parameters
+        self.unknowns = unknowns = Unknowns(declared, self.free, [run.label for run in self.data.experiments])
         self.functions = {p.name: p for p in declared if p.kind}
-        self.parameters = tuple(name for p in declared for name in _names(p))
+        self.parameters = unknowns.parameters
         self.index = {name: k for k, name in enumerate(self.parameters)}
-        self.lower = np.array([p.lower for p in declared for _ in range(p.size)], dtype=np.float64)
-        self.upper = np.array([p.upper for p in declared for _ in range(p.size)], dtype=np.float64)
+        self.lower, self.upper = unknowns.lower[unknowns.theta], unknowns.upper[unknowns.theta]
 
     def local(self, times: Array) -> Array:
         """From the user's times to ours. A time that misses a jump only by rounding is put on it."""

@@ -134,6 +134,13 @@ class Sample:
             for k, name in enumerate(feedbacks):
                 start[values[:, k] > 0, signless[name]] *= -1
 
+    def scales(self, rows: Indices) -> Array:
+        """(rows, U): the likely size of every unknown."""
+        design, initial = self.design, np.empty((len(rows), 1, len(self.design.free)))
+        for column, (state, k) in enumerate(design.free):
+            initial[:, 0, column] = self.state_size[rows, design.states.index(state)] / self.tau[rows] ** k
+        return design.unknowns.points(self.scale[rows], initial)
+
     def least_variance(self, rows: Indices, precision: Array) -> Array:
         return np.asarray((self.least[rows] * precision).max(axis=1))
 

@@ -4,7 +4,7 @@ A coefficient is split into Σ g(θ) h(t). Each h is evaluated once, here; each 
 A part that does not split, such as exp(−kt), gets one slot for each time at which it is wanted.
 """
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from functools import lru_cache
 from itertools import product
 from math import prod
@@ -63,16 +63,6 @@ def split(design: Design, x: Expr) -> tuple[tuple[Expr, Expr], ...]:
     return _split(ex.substitute(x, expand) if design.functions else x)
 
 
-def timed_parts(x: Expr) -> Iterator[Expr]:
-    """The largest parts of `x` that depend on time alone."""
-    if not has_parameters(x):
-        if has_time(x):
-            yield x
-    elif x.op not in ex.LEAVES:
-        for operand in x.args:
-            yield from timed_parts(operand)
-
-
 class _Routine(NamedTuple):
     first: int
     last: int
@@ -83,8 +73,9 @@ class _Routine(NamedTuple):
 class Program:
     """Gathers the slots that a table refers to."""
 
-    def __init__(self, design: Design) -> None:
-        self._design = design
+    def __init__(self, design: Design, index: Mapping[str, int] | None = None) -> None:
+        """`index` gives the place of each parameter among the unknowns; by default, in θ."""
+        self._design, self._index = design, design.index if index is None else index
         self._code: list[tuple[int, int, int]] = []
         self._numbers: list[Any] = []
         self._count_numbers = 0
@@ -98,10 +89,8 @@ class Program:
         """Pairs of slot and factor. Each is a number, or an array like the clock's times."""
         return [(self._slot(g, clock), clock(h)) for g, h in split(self._design, x)]
 
-    def unknown(self, index: int) -> int:
-        """The slot of an unknown that comes after the parameters."""
-        self._code.append((ops.PARAMETER, index, 0))
-        return self._add(_Routine(len(self._code) - 1, len(self._code) - 1, [index], []), np.zeros((1, 0)))
+    def _is_feature(self, x: Expr) -> bool:
+        return not has_parameters(x)
 
     def _slot(self, g: Expr, clock: Clock) -> Any:
         if g in self._static:
@@ -142,9 +131,11 @@ class Program:
         if x.op == "number":
             self._code.append((ops.NUMBER, self._store(x.args), 0))
         elif x.op == "parameter":
-            index = self._design.index[x.args[0]]
+            index = self._index[x.args[0]]
             self._code.append((ops.PARAMETER, index, place(routine.unknowns, index)))
-        elif not has_parameters(x):
+        elif x.op == "live":
+            self._code.append((ops.FEATURE, x.args[0], 0))
+        elif self._is_feature(x):
             self._code.append((ops.FEATURE, place(routine.features, x), 0))
         else:
             left = self._emit(x.args[0], routine)
@@ -164,6 +155,29 @@ class Program:
             np.concatenate([[0], slots[:, 3].cumsum()]),
             np.array([index for indices in self._parameter for index in indices], np.int64),
         )
+
+
+class LiveProgram(Program):
+    """Slots for the exact solution, which read time through the tape's first `count` numbers."""
+
+    def __init__(self, design: Design, index: Mapping[str, int], count: int) -> None:
+        super().__init__(design, index)
+        self._store(np.zeros(count))
+
+    def _is_feature(self, x: Expr) -> bool:
+        return False
+
+    def slot(self, x: Expr) -> int:
+        if x not in self._static:
+            routine = _Routine(len(self._code), 0, [], [])
+            last = self._emit(x, routine)
+            self._slots.append([(routine.first, last, 0, len(routine.unknowns))])
+            self._parameter.append(routine.unknowns)
+            self._static[x], self._count = self._count, self._count + 1
+        return self._static[x]
+
+    def __len__(self) -> int:
+        return self._count
 
 
 def make_slots(tape: Tape, lanes: int) -> Slots:

@@ -25,12 +25,12 @@ _CALLS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _spline_order(function: Parameter) -> int:
+def spline_order(function: Parameter) -> int:
     return min(4, function.size) if function.kind == "spline" else 1
 
 
-def _function_breaks(design: Design, function: Parameter) -> Array:
-    return np.linspace(*design.span, function.size - _spline_order(function) + 2)
+def function_breaks(design: Design, function: Parameter) -> Array:
+    return np.linspace(*design.span, function.size - spline_order(function) + 2)
 
 
 def fourier(times: Array, size: int, period: float, derivative: int = 0) -> Array:
@@ -44,7 +44,7 @@ def shapes(design: Design, function: Parameter, times: Array) -> Array:
     """(times, size): the basis of an unknown function. Splines and steps are held beyond the data."""
     if function.period:
         return fourier(times + design.origin % function.period, function.size, function.period)
-    order, breaks = _spline_order(function), _function_breaks(design, function)
+    order, breaks = spline_order(function), function_breaks(design, function)
     knots = np.pad(breaks, order - 1, mode="edge")
     return np.asarray(BSpline.design_matrix(np.clip(times, *design.span), knots, order - 1).toarray())
 
@@ -82,13 +82,13 @@ def degree(design: Design, x: Expr) -> float:
     """As a polynomial in time, between breaks; infinite if it is none."""
     if x.op in ("number", "parameter", "step"):
         return 0
-    if x.op == "time":
-        return 1
+    if x.op in ("time", "live"):
+        return x.op == "time" or x.args[0] == 0
     if x.op == "input":
         return design.system.inputs[x.args[0]] == "linear"
     if x.op in ("function", "shape"):
         function = design.functions[x.args[0]]
-        return math.inf if function.period else _spline_order(function) - 1
+        return math.inf if function.period else spline_order(function) - 1
     degrees = [degree(design, operand) for operand in x.args]
     if x.op == "add":
         return max(degrees)
@@ -123,7 +123,7 @@ def _breaks(design: Design, run: int) -> tuple[Array, Array]:
         if leaf.op == "step":
             jumps.append([leaf.args[0] - design.origin])
         elif leaf.op == "function" and not (function := design.functions[leaf.args[0]]).period:
-            (jumps if _spline_order(function) == 1 else kinks).append(_function_breaks(design, function))
+            (jumps if spline_order(function) == 1 else kinks).append(function_breaks(design, function))
         elif leaf.op == "input":
             samples = design.runs[run].inputs[leaf.args[0]]
             changes = np.diff(samples.values)

@@ -1,1 +1,1 @@
-"""The exact solution of the equations: for NLS, SA, simulation, forecasts and checks."""
+"""The exact solution of the equations, to a tolerance, with its derivatives."""

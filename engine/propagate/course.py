@@ -1,208 +1,224 @@
-"""Lay out the Taylor kernel's course: segments, polynomial coefficients, jumps, and where to look."""
+"""Lay out the exact solution's tables: its equations, and a course of legs, events and probes."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from data2ld.engine.base.arrays import Array, Indices
-from data2ld.engine.kernels.taylor import Course
+from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.kernels import course as fields
+from data2ld.engine.kernels.course import MOST_TERMS, NO_TARGET, Course, Equations, Space
+from data2ld.engine.kernels.lanes import LANES, allocate
+from data2ld.engine.kernels.pieces import DEGREE
+from data2ld.engine.kernels.tape import Slots, Tape
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
-from data2ld.engine.language.system import Linear
 from data2ld.engine.problem.design import Design
-from data2ld.engine.problem.slots import Program, has_time, split, timed_parts
-from data2ld.engine.problem.timeline import Clock, breaks, degree, equation_coefficients, equation_degree
+from data2ld.engine.problem.slots import LiveProgram, make_slots
+from data2ld.engine.problem.timeline import degree
+from data2ld.engine.propagate.dynamics import Combination, Dynamics
+from data2ld.engine.propagate.forcing import Autonomous, make_autonomous
+from data2ld.engine.propagate.signals import Signal, Signals, is_live
 
-_DEGREE = 8  # of the polynomials that stand for other functions
-_ACCURACY = 1e-9
-_MOST_SEGMENTS = 200_000
-
-
-class Request(NamedTuple):
-    """A linear form of the states, at some times of one experiment. Its rows follow the last request's."""
-
-    run: int
-    form: Linear
-    times: Array
+_MOST_LEVELS = 80  # of powers, and so of halvings of the span
+_MOST_POWERS = 2**27  # numbers in them all, of which only those used take memory
 
 
-class Anchor(NamedTuple):
-    """A time at which all of the state, after any impulse, is unknown: in place of the initial values."""
+class Legs(NamedTuple):
+    """Solutions from a time in one direction. Each array has an entry for each."""
 
-    run: int
-    time: float
+    run: Indices
+    begin: Array
+    backward: Mask
+    start: Indices  # which of `starts` is its first state
+    starts: Sequence[Combination]
+    after: bool  # whether that state is the one after any impulse at its time
+
+
+class Probes(NamedTuple):
+    """The outputs, in order. Every leg has at least one."""
+
+    leg: Indices
+    time: Array
+    form: Indices  # which of `forms` it reads
+    forms: Sequence[Combination]
+
+
+class Layout(NamedTuple):
+    """Of the unknowns in a point."""
+
+    column: Mapping[str, int]
+    columns: Indices
+
+
+class Tables(NamedTuple):
+    """The first arguments of every kernel that solves the equations."""
+
+    equations: Equations
+    course: Course
+    tape: Tape
+    slots: Slots
+    space: Space
 
 
 @cache
-def _interpolation(order: int) -> tuple[Array, Any, Any]:
-    """Nodes in (0, 1), and the matrices from values there to monomial and to Chebyshev coefficients."""
-    nodes = chebyshev.chebpts1(order) if order > 1 else np.zeros(1)
-    monomials = np.linalg.inv(np.vander((nodes + 1) / 2, increasing=True)).T
-    return (nodes + 1) / 2, monomials, np.linalg.inv(chebyshev.chebvander(nodes, order - 1)).T
-
-
-def needs_levels(design: Design) -> bool:
-    """Whether how well the polynomials fit depends on the parameters, as for exp(−kt)."""
-    return equation_degree(design) > _DEGREE and any(
-        has_time(g) and degree(design, ex.mul(g, h)) > _DEGREE
-        for x in equation_coefficients(design)
-        for g, h in split(design, x)
+def _nodes(count: int) -> Array:
+    return np.pad(
+        (chebyshev.chebpts1(count) + 1) / 2 if count > 1 else np.array([0.5]), (0, DEGREE + 1 - count)
     )
 
 
-def _resolve(design: Design, run: int, edges: Array, level: int) -> Array:
-    """Halve segments until polynomials match every known function of time."""
-    own = design.runs[run]
-    pieces = min(max(len(own.times) // 8, 12), 128) * 2**level if needs_levels(design) else 8
-    pieces = int(min(np.ceil(pieces * (edges[-1] - edges[0]) / (own.end - own.start)), _MOST_SEGMENTS))
-    edges = np.union1d(edges, np.linspace(edges[0], edges[-1], pieces + 1)[1:-1])
-    pairs = [pair for x in equation_coefficients(design) for pair in split(design, x)]
-    rough = {x for g, h in pairs for x in (h, *timed_parts(g)) if degree(design, x) > _DEGREE}
-    nodes, _, to_chebyshev = _interpolation(_DEGREE + 1)
-    for _ in range(30):
-        widths = np.diff(edges)
-        clock = Clock(design, run, (edges[:-1, None] + widths[:, None] * nodes).ravel())
-        blur = 8 * np.spacing(np.abs(edges[1:]) + abs(design.origin)) / widths  # of the times themselves
-        coarse = np.zeros(len(widths), bool)
-        for x in rough:
-            terms = np.abs(clock(x).reshape(len(widths), -1) @ to_chebyshev)
-            coarse |= terms[:, -2:].max(axis=1) > _ACCURACY * terms.max() + blur * terms[:, 1:].max(axis=1)
-        if not coarse.any() or len(edges) > _MOST_SEGMENTS:
-            break
-        edges = np.union1d(edges, (edges[:-1] + widths / 2)[coarse])
-    return edges
+def _whole(rows: Any, width: int) -> Indices:
+    return np.array(rows, np.int64).reshape(-1, width)
 
 
-class _Table:
-    """Rows of whole numbers and of reals, each row belonging to a segment."""
-
-    def __init__(self, whole: int, real: int) -> None:
-        self._whole, self._real = [np.zeros((0, whole + 1), np.int64)], [np.zeros((0, real))]
-
-    def add(self, segment: Any, whole: Sequence[Any], real: Sequence[Any]) -> None:
-        count = np.size(segment)
-        for parts, columns in ((self._whole, (segment, *whole)), (self._real, real)):
-            parts.append(np.empty((count, len(columns)), parts[0].dtype))
-            for k, column in enumerate(columns):
-                parts[-1][:, k] = column
-
-    def sorted(self, segments: int, by_fraction: bool = False) -> tuple[Indices, Indices, Array]:
-        """Each segment's first row, and the rows in order, without those that add nothing."""
-        whole, real = np.concatenate(self._whole), np.concatenate(self._real)
-        order = np.lexsort((real[:, 0], whole[:, 0]) if by_fraction else (whole[:, 0],))
-        order = order[real[order, int(by_fraction) :].any(axis=1)]
-        return np.searchsorted(whole[order, 0], np.arange(segments + 1)), whole[order, 1:].copy(), real[order]
+def _firsts(counts: Any) -> Indices:
+    return np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
 
 
-class _Builder:
-    def __init__(self, design: Design, level: int, anchor: Anchor | None) -> None:
-        self.design, self.level, self.anchor, self.program = design, level, anchor, Program(design)
-        self.index = {key: k for k, key in enumerate(design.components)}
-        self.orders = int(min(equation_degree(design), _DEGREE)) + 1
-        self.links: list[tuple[int, int, Expr]] = []
-        for state, order in design.system.orders.items():
-            top = self.index[state, order - 1]
-            self.links += [(k, k + 1, ex.ONE) for k in range(top - order + 1, top)]
-            sources = self.sources(design.system.equations[state]) or [(top, ex.ZERO)]
-            self.links += [(top, source, x) for source, x in sources]
-        self.lengths: list[Array] = []
-        self.restarts: list[int] = []
-        self.count = 0
-        self.kicks, self.terms, self.probes = _Table(2, 1), _Table(2, self.orders), _Table(3, 2)
-
-    def sources(self, form: Linear) -> list[tuple[int, Expr]]:
-        terms = [(self.index[term.state, term.derivative], term.coefficient) for term in form.terms]
-        return terms + [(len(self.index), form.forcing)] * (form.forcing != ex.ZERO)
-
-    def kick(self, run: int, segment: int, component: int, size: Expr, time: float, sign: float) -> None:
-        for slot, factor in self.program.parts(size, Clock(self.design, run, np.array([time]))):
-            self.kicks.add(segment, (component, slot), (sign * factor,))
-
-    def start(self, run: int, time: float) -> None:
-        design = self.design
-        self.restarts.append(self.count)
-        free = design.components if self.anchor else design.free
-        first = len(design.parameters) + (0 if self.anchor else run * len(free))
-        for k, key in enumerate(free):
-            self.kicks.add(self.count, (self.index[key], self.program.unknown(first + k)), (1.0,))
-        for key, value in () if self.anchor else design.system.initial.items():
-            self.kick(run, self.count, self.index[key], value, time, 1.0)
-
-    def edges(self, run: int, first: float, last: float) -> Array:
-        inner = breaks(self.design, run)
-        edges = np.concatenate([[first], inner[(inner > first) & (inner < last)], [last]])
-        if first < last and equation_degree(self.design) > _DEGREE:
-            edges = _resolve(self.design, run, edges, self.level)
-        return edges
-
-    def leg(self, run: int, origin: float, looks: list[tuple[Linear, Array, Indices]], forward: bool) -> None:
-        """Solve from `origin` to the furthest look. A look at the time of an impulse sees its effect."""
-        design, sign = self.design, 1.0 if forward else -1.0
-        furthest = sign * max(float((sign * times).max()) for _, times, _ in looks)
-        edges = self.edges(run, origin, furthest) if forward else self.edges(run, furthest, origin)[::-1]
-        if forward and origin < furthest and furthest in breaks(design, run):
-            edges = np.append(edges, furthest)
-        lengths = np.diff(edges)
-        self.start(run, origin)
-        for state, form in design.system.equations.items():
-            for time, size in form.impulses:
-                for segment in np.flatnonzero(edges[:-1] == time - design.origin)[:1]:
-                    if segment > 0 or forward == (self.anchor is None):
-                        top = self.index[state, design.system.orders[state] - 1]
-                        self.kick(run, self.count + segment, top, size, time - design.origin, sign)
-        self.coefficients(run, edges[:-1], lengths)
-        for form, times, rows in looks:
-            segment = np.searchsorted(sign * edges, sign * times, "right" if forward else "left") - 1
-            segment = np.minimum(segment, len(lengths) - 1)
-            fraction = (times - edges[segment]) / np.where(lengths == 0, 1.0, lengths)[segment]
-            clock = Clock(design, run, times)
-            for source, x in self.sources(form):
-                for slot, factor in self.program.parts(x, clock):
-                    self.probes.add(self.count + segment, (rows, source, slot), (fraction, factor))
-        self.lengths.append(lengths)
-        self.count += len(lengths)
-
-    def coefficients(self, run: int, starts: Array, lengths: Array) -> None:
-        nodes, to_monomials, _ = _interpolation(self.orders)
-        clock = Clock(self.design, run, (starts[:, None] + lengths[:, None] * nodes).ravel())
-        segments = self.count + np.arange(len(lengths))
-        for link, (_, _, x) in enumerate(self.links):
-            for slot, factor in self.program.parts(x, clock):
-                if np.ndim(slot):  # each node has its slot, and its Lagrange polynomial
-                    polynomials = np.tile(to_monomials, (len(lengths), 1)).T * factor
-                    self.terms.add(segments.repeat(self.orders), (link, slot), polynomials)
-                elif np.ndim(factor):
-                    values = factor.reshape(-1, self.orders)
-                    polynomials = (values - values[:, :1]) @ to_monomials  # a constant stays one, exactly
-                    polynomials[:, 0] += values[:, 0]
-                    self.terms.add(segments, (link, slot), polynomials.T)
-                else:
-                    self.terms.add(segments, (link, slot), (factor, *[0.0] * (self.orders - 1)))
+def _equations(design: Design, own: Autonomous, program: LiveProgram, constants: int) -> Equations:
+    live = {link.coefficient for link in own.links if program.slot(link.coefficient) >= constants}
+    degrees = [max((degree(design, x) for x in xs), default=0) for xs in (own.forcings, live)]
+    orders, size = int(min(degrees[1], DEGREE)) + 1, own.components + own.chain * len(own.forcings)
+    counts = np.bincount(np.array([link.target for link in own.links], np.int64), minlength=size)
+    depth = max(own.components - int(counts.max()), min(own.components, 8)) + own.chain + orders
+    return Equations(
+        _firsts(counts),
+        _whole([(link.source, program.slot(link.coefficient)) for link in own.links], 2),
+        np.array([program.slot(x) for x in own.forcings], np.int64),
+        np.array([_nodes(own.chain), _nodes(orders)]),
+        own.components,
+        own.chain,
+        orders,
+        bool(live),
+        bool(max(degrees) > DEGREE),
+        depth,
+        constants,
+    )
 
 
-def lay_out(
-    design: Design, requests: Sequence[Request], level: int = 0, anchor: Anchor | None = None
-) -> tuple[Course, Program]:
-    """The unknowns are the parameters, then each experiment's free initial values or the anchor's state."""
-    builder = _Builder(design, level, anchor)
-    firsts = np.cumsum([0, *(len(request.times) for request in requests)])
-    legs: dict[tuple[int, float, bool], list[tuple[Linear, Array, Indices]]] = {}
-    for (run, form, times), first in zip(requests, firsts, strict=False):
-        origin = anchor.time if anchor else design.runs[run].initial_time
-        for forward in (True, False):
-            if len(rows := np.flatnonzero((times >= origin) == forward)):
-                legs.setdefault((run, origin, forward), []).append((form, times[rows], first + rows))
-    for (run, origin, forward), looks in legs.items():
-        builder.leg(run, origin, looks, forward)
-    segments = np.zeros((builder.count + 1, 4), np.int64)
-    segments[builder.restarts, 0] = 1
-    segments[:, 1], kicks, sizes = builder.kicks.sorted(builder.count)
-    segments[:, 2], terms, polynomials = builder.terms.sorted(builder.count)
-    segments[:, 3], probes, where = builder.probes.sorted(builder.count, by_fraction=True)
-    links = np.array([link[:2] for link in builder.links], np.int64).reshape(-1, 2)
-    lengths = np.concatenate([np.empty(0), *builder.lengths])
-    tables = links, kicks, sizes.ravel(), terms, polynomials, probes, where
-    return Course(lengths, segments, *tables, len(design.components)), builder.program
+def _schedules(signals: Sequence[Signal], count: int) -> tuple[Indices, Array, Array]:
+    """The course's `schedules`, `breaks` and `pieces`."""
+    every = [(signal.width, signal.pieces[k]) for k in range(count) for signal in signals]
+    firsts = _firsts([len(own.coefficients) for _, own in every])
+    breaks, pieces = (
+        np.full(firsts[-1], -np.inf),
+        np.zeros((firsts[-1], max((s.width for s in signals), default=0))),
+    )
+    for (width, own), first, stop in zip(every, firsts.tolist(), firsts[1:].tolist(), strict=False):
+        breaks[first + 1 : stop], orders = own.breaks, width - (width > 1)
+        pieces[first:stop, :orders] = own.coefficients[:, :orders]
+        if width > 1:
+            pieces[first + 1 : stop, orders] = own.breaks
+    return firsts[np.arange(count)[:, None] * len(signals) + np.arange(len(signals) + 1)], breaks, pieces
+
+
+def _pace(legs: Legs, leg: Indices, times: Array, breaks: Array, moving: bool) -> tuple[float, ...]:
+    """The course's `gap`, its three rates and `longest`. The probes are in order."""
+    lasts = np.flatnonzero(np.diff(leg, append=-1))
+    span = float((times[lasts] - np.where(legs.backward, -legs.begin, legs.begin)).sum()) or 1.0
+    gaps = np.diff(times)[leg[1:] == leg[:-1]]
+    gaps = gaps[gaps > 0] if gaps.any() else np.array([span / len(lasts)])
+    middle = np.partition(gaps, len(gaps) // 2)[len(gaps) // 2]
+    even = gaps[np.abs(gaps - middle) <= 16 * np.spacing(np.abs(times).max() + span / len(lasts))]
+    events = breaks[np.isfinite(breaks)]
+    apart = len(events) if moving or not len(events) else np.isin(events, times, invert=True).sum()
+    pieces = min(max(len(times) / len(lasts) / 8, 12), 128)
+    rates = len(times) / span, len(events) / span, (len(gaps) - len(even) + 2 * apart) / span
+    return float(even.mean()), *map(float, rates), span / len(lasts) / pieces
+
+
+def _space(equations: Equations, course: Course, outputs: int) -> Space:
+    width, size, links = course.columns.shape[1], len(equations.rows) - 1, len(equations.links)
+    columns, chains = (width // LANES + 1) * LANES, len(equations.forcings)
+    levels = (
+        min(max(_MOST_POWERS // (size * size * columns), 1), _MOST_LEVELS) if equations.orders == 1 else 1
+    )
+
+    def rows(*shape: int) -> Array:
+        count = columns // LANES
+        for length in shape:
+            count *= length
+        return allocate(count).reshape(*shape, columns)
+
+    return Space(
+        point=np.zeros((1, width)),
+        place=np.zeros(len(course.signals), np.int64),
+        plan=np.zeros(6),
+        half=np.array([0.5] + [1.0] * (LANES - 1)),
+        forcing=rows(chains, equations.chain),
+        whole=rows(links, equations.orders),
+        local=rows(links, equations.orders),
+        largest=rows(chains + links),
+        series=rows(MOST_TERMS + 1, size),
+        kept=rows(2, size),
+        powers=rows(levels, size, size),
+        spare=np.zeros((3, size)),
+        out=rows(outputs),
+    )
+
+
+def lay_out(design: Design, dynamics: Dynamics, legs: Legs, probes: Probes, layout: Layout) -> Tables:
+    gathered = Signals(design)
+
+    def lowered(combinations: Sequence[Combination]) -> list[Combination]:
+        return [tuple((k, gathered.lower(x)) for k, x in own) for own in combinations]
+
+    links = [link._replace(coefficient=gathered.lower(link.coefficient)) for link in dynamics.links]
+    own = make_autonomous(design, dynamics.size, links)
+    starts, forms = [start + own.starts for start in lowered(legs.starts)], lowered(probes.forms)
+    for kick in dynamics.kicks:
+        gathered.kick(kick)
+    signals = sorted(
+        gathered.every, key=lambda signal: (signal.target != NO_TARGET, signal.shift is not None)
+    )
+    program = LiveProgram(design, layout.column, gathered.count)
+    wanted: list[Expr] = [*(link.coefficient for link in own.links), *own.forcings]
+    for x in (*wanted, *(x for entries in (*starts, *forms) for _, x in entries)):
+        if not is_live(x):
+            program.slot(x)
+    equations = _equations(design, own, program, len(program))
+
+    def entries(combinations: Sequence[Combination]) -> tuple[Indices, Indices]:
+        rows = [(k, program.slot(x)) for own in combinations for k, x in own]
+        return _firsts([len(own) for own in combinations]), _whole(rows, 2)
+
+    times = np.where(legs.backward[probes.leg], -probes.time, probes.time)
+    order = np.lexsort((times, probes.leg))
+    first_start, start_table = entries(starts)
+    table = np.zeros((len(legs.run) + 1, fields.LEG_FIELDS), np.int64)
+    table[:-1, fields.RUN] = table[:-1, fields.SCHEDULE] = legs.run
+    table[:-1, fields.BACKWARD], table[:, fields.AFTER] = legs.backward, legs.after
+    table[:-1, fields.FIRST_START], table[:-1, fields.LAST_START] = (
+        first_start[legs.start],
+        first_start[legs.start + 1],
+    )
+    table[:, fields.FIRST_PROBE] = _firsts(np.bincount(probes.leg))
+    schedules, breaks, pieces = _schedules(signals, len(design.runs))
+    shifts = [program.slot(s.shift) if s.shift else -1 for s in signals]
+    sizes = [program.slot(s.size if s.target != NO_TARGET else ex.ONE) for s in signals]
+    course = Course(
+        table,
+        np.where(legs.backward, -legs.begin, legs.begin),
+        start_table,
+        np.ascontiguousarray(layout.columns),
+        _whole(
+            [
+                (s.live, s.width, shift, s.target, size)
+                for s, shift, size in zip(signals, shifts, sizes, strict=True)
+            ],
+            5,
+        ),
+        schedules,
+        breaks,
+        pieces,
+        np.column_stack([order, probes.form[order]]),
+        times[order],
+        *entries(forms),
+        *_pace(legs, probes.leg[order], times[order], breaks, max(shifts, default=-1) >= 0),
+        abs(design.origin),
+    )
+    tape = program.tape()
+    return Tables(equations, course, tape, make_slots(tape, 1), _space(equations, course, len(times)))

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data2ld.engine.base.errors import InputError
-from data2ld.engine.base.status import FAILED, Status
+from data2ld.engine.base.status import Status
 from data2ld.engine.data.observations import Observations
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.language.model import Model
@@ -44,7 +44,8 @@ class FitResult:
     `status` is "ok", "not_converged" or "failed", and `message` says why it is not "ok". `estimate` and
     `stderr` are by parameter; an undetermined one has an infinite standard error. `noise_sd` is
     by series, for an observation of weight 1. `rss` is the weighted residual sum of squares, and `df` the
-    degrees of freedom that the fit used. `diagnostics` depend on the method.
+    degrees of freedom that the fit used. `loglik` is the log density of the data as given, and `aic` and
+    `bic` count the initial values and the noise's parameters too. `diagnostics` depend on the method.
     """
 
     def __init__(self, method: str, fits: Fits) -> None:
@@ -54,16 +55,20 @@ class FitResult:
         self.model: Model = design.model
         self.observations: Observations = design.data
         self.level: float = fits.sample.level
-        self.status: Status = list(Status)[fits.status[0]]
-        self.message: str = fits.messages.get(0, "")
+        self.status: Status = list(Status)[fits.verdicts.status[0]]
+        self.message: str = fits.verdicts.messages.get(0, "")
         self.n_observations: int = len(design.times)
         self.n_missing: int = design.data.n_missing
         self.estimate = dict(zip(self._names, fits.estimates()[0].tolist(), strict=True))
         self.stderr = dict(zip(self._names, fits.stderr()[0].tolist(), strict=True))
-        usable = math.nan if fits.status[0] == FAILED else 1.0
+        usable = math.nan if fits.verdicts.failed[0] else 1.0
         self.rss: float = usable * float(fits.squares[0].sum())
         self.df: float = usable * (self.n_observations - float(fits.freedom[0]))
-        self.noise_sd = {s: usable * math.sqrt(fits.variance[0, design.group_of[s]]) for s in design.series}
+        self.noise_sd = {
+            s: usable * math.sqrt(fits.errors.variance[0, design.group_of[s]]) for s in design.series
+        }
+        criteria = fits.criteria()
+        self.loglik, self.aic, self.bic = (float(criteria[name][0]) for name in ("loglik", "aic", "bic"))
         self.diagnostics: dict[str, Any] = {
             k: x[0].tolist() for k, x in fits.diagnostics.items() if usable == 1
         }
@@ -89,7 +94,11 @@ class FitResult:
     @cached_property
     def warnings(self) -> list[str]:
         """What may make the numbers mislead, though the status be "ok"."""
-        return [*self.observations.warnings, *self._fits.warnings.get(0, []), *self._views.warnings()]
+        return [
+            *self.observations.warnings,
+            *self._fits.verdicts.warnings.get(0, []),
+            *self._views.warnings(),
+        ]
 
     @cached_property
     def initial(self) -> dict[str, tuple[float, float]]:
@@ -142,7 +151,7 @@ class FitResult:
             }
             for name, value in self.estimate.items()
         }
-        plain = ("n_observations", "n_missing", "rss", "df", "level")
+        plain = ("n_observations", "n_missing", "rss", "df", "loglik", "aic", "bic", "level")
         return _strict(  # type: ignore[no-any-return]
             {"method": self.method, "status": str(self.status), "message": self.message}
             | {key: getattr(self, key) for key in plain}

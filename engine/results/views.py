@@ -11,7 +11,6 @@ from scipy.special import expit, logit
 
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.base.errors import InputError, suggest
-from data2ld.engine.base.status import FAILED
 from data2ld.engine.inference.covariance import student
 from data2ld.engine.inference.fits import Fits, Solution
 from data2ld.engine.inference.residuals import residual_warnings
@@ -20,8 +19,7 @@ from data2ld.engine.language.explicit import spell
 from data2ld.engine.language.system import Linear
 from data2ld.engine.problem.design import component
 from data2ld.engine.problem.timeline import impulse_times, jumps, shapes
-from data2ld.engine.propagate.course import Request
-from data2ld.engine.propagate.shooter import Shooter
+from data2ld.engine.propagate.propagator import Request, propagator
 from data2ld.engine.smoothing.family import Family
 from data2ld.engine.smoothing.rows import impulse_at
 from data2ld.engine.smoothing.solution import SmoothSolutions
@@ -35,7 +33,7 @@ _quietly = np.errstate(all="ignore")
 
 class Views:
     def __init__(self, fits: Fits) -> None:
-        self._fits, self._design, self._failed = fits, fits.sample.design, fits.status[0] == FAILED
+        self._fits, self._design, self._failed = fits, fits.sample.design, fits.verdicts.failed[0]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_solution"}
@@ -43,7 +41,7 @@ class Views:
     @cached_property
     def _solution(self) -> Solution:
         if self._failed:
-            raise InputError(f"The fit failed, so it has no curve: {self._fits.messages[0]}")
+            raise InputError(f"The fit failed, so it has no curve: {self._fits.verdicts.messages[0]}")
         solution = self._fits.solutions.solution(0)
         if self._fits.robust:
             solution.sandwich()
@@ -54,9 +52,9 @@ class Views:
         design, spot = self._design, self._fits.blind.get(0)
         values = self._solution.values(run, form, times)
         variances = self._solution.variances(run, form, times)
-        if spot and len(spot.unknowns) == len(design.parameters) + design.free_values:
-            gradients = Shooter(design, [Request(run, form, times)], 1).linearise(spot.unknowns)[1]
-            variances[spot.hides(gradients)] = np.inf
+        if spot and len(spot.point) == design.unknowns.size:
+            gradients = propagator(design, [Request(run, form, times)]).linearise(spot.point).jacobian
+            variances[spot.hides(gradients, design.unknowns.columns[run])] = np.inf
         return values, np.maximum(variances, 0.0)
 
     @cached_property
@@ -155,7 +153,9 @@ class Views:
         noise = np.full((len(curve), 1), np.nan)
         for k, name in enumerate(design.forms):
             if weights := [design.weights[block.rows] for block in design.blocks if block.name == name]:
-                noise[k] = fits.variance[0, design.group_of[name]] * np.mean(1 / np.concatenate(weights))
+                noise[k] = fits.errors.variance[0, design.group_of[name]] * np.mean(
+                    1 / np.concatenate(weights)
+                )
         half, wide = (fits.band_quantile(level) * np.sqrt(x) for x in (variance, variance + noise))
         bands = {
             "lower": curve - half,
@@ -177,7 +177,7 @@ class Views:
             variance = (basis @ fits.covariance[0, part, part] * basis).sum(axis=1)
             half[k] = fits.band_quantile(level) * np.sqrt(variance)
             if 0 in fits.blind:
-                half[k, fits.blind[0].hides(np.pad(basis, ((0, 0), (first, 0))))] = np.inf
+                half[k, fits.blind[0].hides(basis, fits.blind[0].theta[part])] = np.inf
         bands = {"curve": curve, "lower": curve - half, "upper": curve + half}
         return self._dataset("function", list(design.functions), shown, bands, level)
 
@@ -206,9 +206,7 @@ class Views:
             return None
         assessed = solutions.family.assess(rungs)
         found, gamma = assessed.errors, rungs.gamma[:, 0]
-        stderr = np.where(
-            self._fits.undetermined, np.inf, np.sqrt(found.covariance.diagonal(axis1=1, axis2=2))
-        )
+        stderr = np.where(self._fits.undetermined, np.inf, np.sqrt(found.covariance.diagonal()))
         half = student(found.effective, self._fits.sample.level) * stderr
         both = {
             "estimate": rungs.theta,
@@ -246,8 +244,8 @@ class Views:
             theta[:, design.index[name]] = values.ravel()
         family = Family(fits.sample)
         jobs = family.jobs(np.zeros(len(theta), np.int64), theta)
-        jobs.gamma[:], jobs.precision[:] = logit(rho), fits.variance[0, 0] / fits.variance[0]
+        jobs.gamma[:], jobs.precision[:] = logit(rho), fits.errors.variance[0, 0] / fits.errors.variance[0]
         if isinstance(fits.solutions, SmoothSolutions):
-            jobs.level[:] = fits.solutions.jobs.level[0]
+            jobs.halvings[:] = fits.solutions.jobs.halvings[0]
         family.minimise(jobs, 0.0, 1)
         return xr.DataArray(jobs.rss.reshape(shape), axes, list(axes), "H", {"rho": rho})

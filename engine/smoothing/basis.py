@@ -4,7 +4,7 @@ A basis of the user's is integrated exactly. It cannot hold every solution of th
 locks the fit onto what it can hold. The automatic basis cannot lock. For an equation of order p it has
 splines of order p + k with knots repeated k times, and measures the equation at k Gauss points in each
 element. That leaves exactly p free directions for any θ: as λ → ∞ the fit becomes Gauss collocation,
-whose error at the knots falls as h^2k. Each level of the mesh halves h.
+whose error at the knots falls as h^2k. Each refinement of the mesh halves h.
 """
 
 import math
@@ -71,7 +71,7 @@ def is_periodic(design: Design) -> bool:
 
 
 def elements(design: Design, run: int) -> int:
-    """At level 0: about one coefficient for each time, but fewer where a high order would cost digits."""
+    """Unhalved: about one coefficient for each time, but fewer where a high order would cost digits."""
     most = {1: 256, 2: 256, 3: 64}.get(max(design.system.orders.values()), 24)
     return min(max(round(len(design.runs[run].times) / NODES), _FEWEST_ELEMENTS), most)
 
@@ -98,7 +98,7 @@ def _add_apart(edges: Array, extra: Array, gap: Array | float) -> Array:
     return np.union1d(edges, extra[np.minimum(extra - edges[after - 1], edges[after] - extra) > gap])
 
 
-def _edges(design: Design, run: int, start: float, end: float, level: int) -> Array:
+def _edges(design: Design, run: int, start: float, end: float, halvings: int) -> Array:
     """Elements follow the density of the data, blended with an even one, and end at every break."""
     times, span = design.runs[run].times, end - start
     times = np.concatenate([[start], _inside(times, start, end), [end]])
@@ -108,12 +108,14 @@ def _edges(design: Design, run: int, start: float, end: float, level: int) -> Ar
     inner = _inside(breaks(design, run), start, end)
     edges = _add_apart(edges, inner[np.diff(inner, prepend=start) > 1e-10 * span], 1e-10 * span)
     edges = _add_apart(edges, wanted[1:-1], 0.153 * (wanted[2:] - wanted[:-2]))
-    if level > 1:  # a fast mode lives just after the start or a jump
+    if halvings > 1:  # a fast mode lives just after the start or a jump
         sources = np.append(_inside(jumps(design, run), start, end)[:200], start)[:, None]
         following = edges[np.searchsorted(edges, sources + 1e-10 * span, "right").clip(max=len(edges) - 1)]
-        depth = min(level, 8 // max(*design.system.orders.values(), 2))
+        depth = min(halvings, 8 // max(*design.system.orders.values(), 2))
         edges = np.union1d(edges, sources + (following - sources) / 3.0 ** np.arange(1, depth + 1))
-    return np.interp(np.arange((len(edges) - 1) * 2**level + 1) / 2**level, np.arange(len(edges)), edges)
+    return np.interp(
+        np.arange((len(edges) - 1) * 2**halvings + 1) / 2**halvings, np.arange(len(edges)), edges
+    )
 
 
 def _knots(design: Design, state: str, order: int, edges: Array, repeats: Indices) -> Array:
@@ -148,9 +150,9 @@ def _domain(design: Design, run: int) -> tuple[float, float]:
     return start, end
 
 
-def make_mesh(design: Design, run: int, level: int) -> Mesh:
+def make_mesh(design: Design, run: int, halvings: int) -> Mesh:
     system, (start, end) = design.system, _domain(design, run)
-    edges = _edges(design, run, start, end, level if is_automatic(design) else 1)
+    edges = _edges(design, run, start, end, halvings if is_automatic(design) else 1)
     count = NODES if len(breaks(design, run)) < _MANY_BREAKS else 2
     bases: dict[str, Splines | Harmonics] = {}
     for state, choice in system.bases.items():

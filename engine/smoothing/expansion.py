@@ -38,9 +38,9 @@ def sparse(values: Array, columns: Indices, size: int) -> csr_array:
 
 
 class Expansion:
-    def __init__(self, design: Design, level: int) -> None:
+    def __init__(self, design: Design, halvings: int) -> None:
         self.design = design
-        self.meshes = [make_mesh(design, run, level) for run in range(len(design.runs))]
+        self.meshes = [make_mesh(design, run, halvings) for run in range(len(design.runs))]
         self.columns: list[dict[str, Indices]] = []
         self.firsts = [0]  # of each experiment
         for mesh in self.meshes:

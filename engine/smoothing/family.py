@@ -6,20 +6,23 @@ that its size implies.
 """
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.base.rows import Rows
+from data2ld.engine.inference.arrow import Arrow, Quadratic
+from data2ld.engine.inference.balance import balance
 from data2ld.engine.inference.covariance import Errors, errors
-from data2ld.engine.inference.identify import find_blind_spots, pinned
+from data2ld.engine.inference.identify import pinned
 from data2ld.engine.kernels.smooth_jobs import Inputs
 from data2ld.engine.kernels.trust_region import NOT_FINITE, make_searches
+from data2ld.engine.likelihood.objective import Objective
 from data2ld.engine.problem.sample import Sample
-from data2ld.engine.propagate.shooter import least_squares
 from data2ld.engine.smoothing.basis import NODES, elements, is_automatic
 from data2ld.engine.smoothing.smoother import Smoother, smoother
 
@@ -28,12 +31,10 @@ _MOST_BAND = 4e6  # numbers in the factor of a refined mesh
 
 
 @dataclass
-class Jobs:
-    """Indexing gives a copy of some of the jobs, and assignment puts them back."""
-
+class Jobs(Rows):
     name: Indices  # tells the jobs apart
     source: Indices  # the data set
-    level: Indices  # of the mesh
+    halvings: Indices  # of the mesh
     theta: Array
     held: Mask  # (jobs, P): parameters that stay where they are
     precision: Array  # (jobs, groups)
@@ -44,24 +45,13 @@ class Jobs:
     normal: Array  # (jobs, P + 1, P + 1) at its end
     work: Array
 
-    def __len__(self) -> int:
-        return len(self.name)
-
-    def __getitem__(self, rows: Any) -> Self:
-        return type(self)(*(array[rows] for array in vars(self).values()))
-
-    def __setitem__(self, rows: Any, other: Self) -> None:
-        for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True):
-            mine[rows] = theirs
-
-    def followed_by(self, other: Self) -> Self:
-        return type(self)(
-            *(np.concatenate([getattr(x, f.name) for x in (self, other)]) for f in fields(self))
-        )
-
     @property
     def rss(self) -> Array:
-        return self.normal[:, 0, 0]
+        return Quadratic.from_normal(self.normal).value
+
+    @property
+    def information(self) -> Arrow:
+        return Quadratic.from_normal(self.normal).information
 
 
 class Progress(NamedTuple):
@@ -87,6 +77,7 @@ class Family:
     def __init__(self, sample: Sample) -> None:
         self.sample, self.design = sample, sample.design
         design, self._data, self._named = sample.design, dict[int, Array](), 0
+        self.objective = Objective(sample)
         self.automatic = is_automatic(design)
         self.orders = np.array(list(design.system.orders.values()))
         runs = range(len(design.runs))
@@ -98,16 +89,16 @@ class Family:
         self._groups = [design.group_of[name] for name in design.series]
         self._own = [(k, design.series.index(s)) for k, s in enumerate(design.states) if s in design.series]
 
-    def first_levels(self) -> Indices:
+    def first_halvings(self) -> Indices:
         """An element to every two radians of the data's own oscillation, if the data are so dense."""
         if not self.automatic:
             return np.zeros(len(self.sample.rows), np.int64)
         wanted = np.minimum(self.span / (2 * self.sample.tau), self.points / 2)
-        levels = np.ceil(np.log2(wanted / self.elements)).clip(0).astype(np.int64)
-        return np.minimum(levels, max(self.finest_level - 2, 0)) if levels.any() else levels
+        halvings = np.ceil(np.log2(wanted / self.elements)).clip(0).astype(np.int64)
+        return np.minimum(halvings, max(self.most_halvings - 2, 0)) if halvings.any() else halvings
 
     @property
-    def finest_level(self) -> int:
+    def most_halvings(self) -> int:
         if not self.automatic:
             return 0
         rows = smoother(self.design, 0).tables[0]
@@ -125,11 +116,11 @@ class Family:
         if len(self._own) < len(self.orders):
             for scatter in (1, 0):
                 start = sample.guess(sample.rows, 0.5, scatter)[0] if scatter else sample.start
-                found, _ = least_squares(sample, sample.rows, start, sample.precision, level=1)
-                blind = find_blind_spots(
-                    sample, sample.precision, found.theta, found.scale, found.normal[:, 1:, 1:]
+                found = self.objective.evaluate(sample.rows, start)
+                pins = (
+                    pinned(self.objective.blind_spots(found), held.shape)
+                    & (found.state != NOT_FINITE)[:, None]
                 )
-                pins = pinned(blind, held.shape) & (found.state != NOT_FINITE)[:, None]
                 held = pins if scatter else pins & (pins.sum(axis=1) == held.sum(axis=1))[:, None]
                 if not held.any():
                     break
@@ -141,7 +132,7 @@ class Family:
         return Jobs(
             np.arange(self._named - total, self._named),
             source.copy(),
-            self.first_levels()[source],
+            self.first_halvings()[source],
             theta.copy(),
             self._gauges[source],
             self.sample.precision[source],
@@ -165,9 +156,9 @@ class Family:
             masses[:, state] = series[:, own]
         return np.asarray(masses)
 
-    def width(self, level: int) -> float:
+    def width(self, halvings: int) -> float:
         """T: the length of all the experiments' bases."""
-        return sum(mesh.end - mesh.start for mesh in smoother(self.design, level).expansion.meshes)
+        return sum(mesh.end - mesh.start for mesh in smoother(self.design, halvings).expansion.meshes)
 
     def get_lambda(self, jobs: Jobs) -> Array:
         """The λ of the first observed state, if any, against the weight of its own observations."""
@@ -180,12 +171,12 @@ class Family:
         jobs.gamma[:] = 0.0
         jobs.gamma[:] = np.log(lambdas / self.get_lambda(jobs))[:, None]
 
-    def inputs(self, jobs: Jobs, level: int) -> Inputs:
+    def inputs(self, jobs: Jobs, halvings: int) -> Inputs:
         """A condition's weight also grows with λ, so that it stays as firm as the equation near it."""
-        if level not in self._data:
-            self._data[level] = smoother(self.design, level).data(self.sample.values)
+        if halvings not in self._data:
+            self._data[halvings] = smoother(self.design, halvings).data(self.sample.values)
         masses = self.masses(jobs.source, jobs.precision)
-        lambdas = masses * np.exp(jobs.gamma) / self.width(level)
+        lambdas = masses * np.exp(jobs.gamma) / self.width(halvings)
         all_data = masses[:, self._state_of] * self.sample.tau[jobs.source, None] ** (2 * self._derivative)
         near = (self.span / self.elements) ** (1.0 - 2 * (self.orders[self._state_of] - self._derivative))
         weights = (
@@ -194,16 +185,18 @@ class Family:
             _FIRM * all_data + 100 * near * lambdas[:, self._state_of],
             _FAINT * all_data,
         )
-        return Inputs(self._data[level], jobs.source, np.ascontiguousarray(np.concatenate(weights, axis=1)))
+        return Inputs(
+            self._data[halvings], jobs.source, np.ascontiguousarray(np.concatenate(weights, axis=1))
+        )
 
-    def by_level(self, jobs: Jobs) -> Iterator[tuple[Any, Smoother, Inputs]]:
-        levels = set(jobs.level.tolist())
-        for level in levels:
-            rows = slice(None) if len(levels) == 1 else jobs.level == level
+    def by_mesh(self, jobs: Jobs) -> Iterator[tuple[Any, Smoother, Inputs]]:
+        meshes = set(jobs.halvings.tolist())
+        for halvings in meshes:
+            rows = slice(None) if len(meshes) == 1 else jobs.halvings == halvings
             yield (
                 rows,
-                smoother(self.design, level),
-                self.inputs(jobs if len(levels) == 1 else jobs[rows], level),
+                smoother(self.design, halvings),
+                self.inputs(jobs if len(meshes) == 1 else jobs[rows], halvings),
             )
 
     def minimise(self, jobs: Jobs, tolerance: Array | float, most_evaluations: Indices | int) -> Progress:
@@ -211,7 +204,7 @@ class Family:
         design, (remaining, penalty) = self.design, np.zeros((2, len(jobs)))
         least = self.sample.least_variance(jobs.source, jobs.precision)
         equations = np.s_[:, len(design.counts) : len(design.counts) + len(self.orders)]
-        for rows, own, inputs in self.by_level(jobs):
+        for rows, own, inputs in self.by_mesh(jobs):
             searches = make_searches(
                 jobs.theta[rows],
                 self.sample.scale[inputs.source] * ~jobs.held[rows],
@@ -233,10 +226,13 @@ class Family:
         variance = np.maximum(jobs.rss / design.freedom, least)
         return Progress(variance, np.sqrt(remaining), penalty / variance)
 
+    def balance(self, jobs: Jobs, solve: Callable[[Jobs], object]) -> None:
+        balance(jobs, lambda own: self.assess(own).errors, solve, lambda own: own.state != NOT_FINITE)
+
     def slack(self, jobs: Jobs) -> Array:
         """tr S less the free initial values: the curve's freedom to ignore the equation."""
         traces = np.empty(len(jobs))
-        for rows, own, inputs in self.by_level(jobs):
+        for rows, own, inputs in self.by_mesh(jobs):
             traces[rows] = own.trace(inputs, jobs.theta[rows]).sum(axis=1)
         periodic = [state for state, _ in self.design.free if self.design.system.bases[state].fourier]
         return traces - self.design.free_values + len(periodic) * len(self.design.runs)
@@ -245,9 +241,9 @@ class Family:
         (total, size), groups = jobs.theta.shape, len(self.design.counts)
         information, filling = np.empty((total, size, size)), np.empty((total, groups, size, size))
         squares, df = np.empty((2, total, groups))
-        for rows, own, inputs in self.by_level(jobs):
+        for rows, own, inputs in self.by_mesh(jobs):
             out = own.assess(inputs, jobs.theta[rows])
-            information[rows] = out.normal[:, 1:, 1:]
+            information[rows] = Quadratic.from_normal(out.normal).information.rows
             filling[rows] = out.filling
             squares[rows] = out.squares[:, :groups]
             df[rows] = own.degrees_of_freedom(inputs, jobs.theta[rows])
@@ -256,8 +252,8 @@ class Family:
             self.sample,
             jobs.source,
             jobs.precision,
-            information=information,
-            filling=filling,
+            information=Arrow.of(information),
+            filling=Arrow.of(filling),
             squares=squares,
             smoother_df=df,
             held=jobs.held,

@@ -29,7 +29,7 @@ class Ladder:
         self.step = max(float(self.order), 1.5)
         points = np.full(len(family.sample.rows), family.points)
         if family.automatic:
-            points = np.minimum(points, NODES * family.elements * 2.0 ** family.first_levels())
+            points = np.minimum(points, NODES * family.elements * 2.0 ** family.first_halvings())
         self._foot = np.log(family.span / (1.6 * np.maximum(points, 4)))  # log b
         self.span_height = self.height_of(np.full(len(points), family.span))
 
@@ -79,7 +79,7 @@ class Ladder:
             self.place(own, own.height if first else own.height + step)
             most = np.where((penalty < 1) | (drift < 1), _EVALUATIONS_AT_TOP, _EVALUATIONS)
             progress = family.minimise(own, np.clip(0.02 * drift, TIGHT, 0.2), most)
-            drift = distance(own.theta - theta, own.normal[:, 1:, 1:], progress.variance) + progress.remaining
+            drift = distance(own.theta - theta, own.information, progress.variance) + progress.remaining
             penalty = progress.penalty
             still = (drift < _SETTLED * np.expm1(step)) & (progress.remaining < 3 * TIGHT)
             if first and not near_top:

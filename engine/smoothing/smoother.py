@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from data2ld.engine.base.arrays import Array
+from data2ld.engine.inference.arrow import Arrow
 from data2ld.engine.kernels import smooth_jobs
 from data2ld.engine.kernels.band import compress
 from data2ld.engine.kernels.lanes import LANES, allocate
@@ -13,7 +14,6 @@ from data2ld.engine.kernels.smooth_jobs import Assessment, Inputs
 from data2ld.engine.kernels.trust_region import Searches, make_scratch
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.slots import Program, make_slots
-from data2ld.engine.propagate.shooter import symmetric
 from data2ld.engine.smoothing.expansion import Expansion, sparse
 from data2ld.engine.smoothing.rows import RowBuilder
 
@@ -31,8 +31,8 @@ class Internals(NamedTuple):
 
 
 class Smoother:
-    def __init__(self, design: Design, level: int) -> None:
-        self.design, self.expansion = design, Expansion(design, level)
+    def __init__(self, design: Design, halvings: int) -> None:
+        self.design, self.expansion = design, Expansion(design, halvings)
         builder = RowBuilder(design, self.expansion)
         self._feeds, self._count_data = builder.feeds, builder.count_data
         rows = builder.rows(tape := builder.program.tape())
@@ -85,8 +85,8 @@ class Smoother:
         out = Assessment(*(np.empty((total, width)) for width in widths))
         smooth_jobs.assess(*self.tables, self._spare, inputs, np.array(theta, order="C"), out)
         return out._replace(
-            normal=symmetric(out.normal.reshape(total, size + 1, size + 1)),
-            filling=symmetric(out.filling.reshape(total, self.groups, size, size)),
+            normal=Arrow.from_lower(out.normal.reshape(total, size + 1, size + 1), size + 1).rows,
+            filling=Arrow.from_lower(out.filling.reshape(total, self.groups, size, size), size).rows,
         )
 
     def trace(self, inputs: Inputs, theta: Array) -> Array:
@@ -132,5 +132,5 @@ class Smoother:
         return np.concatenate(curves, axis=1).reshape(len(coefficients), len(design.states), -1)
 
 
-def smoother(design: Design, level: int) -> Smoother:
-    return design.keep(("smoother", level), lambda: Smoother(design, level))
+def smoother(design: Design, halvings: int) -> Smoother:
+    return design.keep(("smoother", halvings), lambda: Smoother(design, halvings))

@@ -17,8 +17,7 @@ from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.inference.covariance import Errors, robust_variances
 from data2ld.engine.language.system import Linear
 from data2ld.engine.problem.design import component
-from data2ld.engine.propagate.course import Anchor, Request
-from data2ld.engine.propagate.shooter import Shooter
+from data2ld.engine.propagate.propagator import Request, continuation
 from data2ld.engine.smoothing.basis import Harmonics
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.smoother import smoother
@@ -26,7 +25,7 @@ from data2ld.engine.smoothing.smoother import smoother
 _CHUNK = 2**22  # numbers in one solve
 
 
-@dataclass
+@dataclass(frozen=True)
 class SmoothSolutions:
     family: Family
     jobs: Jobs
@@ -37,7 +36,7 @@ class SmoothSolutions:
     def curves(self) -> Array:
         design = self.family.design
         curves = np.empty((len(self.jobs), len(design.states), sum(len(run.times) for run in design.runs)))
-        for rows, own, inputs in self.family.by_level(self.jobs):
+        for rows, own, inputs in self.family.by_mesh(self.jobs):
             curves[rows] = own.state_curves(own.assess(inputs, self.jobs.theta[rows]).coefficients)
         return curves
 
@@ -51,7 +50,7 @@ class SmoothSolutions:
         for jobs in reversed(self.trail or []):
             rung = jobs[(jobs.name == last.name[0]) & (jobs.gamma[:, 0] < rungs.gamma[0, 0] - 1e-6)]
             rungs = rung.followed_by(rungs)
-        rungs.level[:], rungs.held[:] = last.level[0], last.held[0]
+        rungs.halvings[:], rungs.held[:] = last.halvings[0], last.held[0]
         return None if self.trail is None else rungs
 
 
@@ -82,10 +81,10 @@ class SmoothSolution:
     def __init__(self, every: SmoothSolutions, row: int) -> None:
         self._every, self._row, self._design = every, row, every.family.design
         job = every.jobs[[row]]
-        self._theta, self._precision, level = job.theta[0], job.precision[0], int(job.level[0])
-        own = smoother(self._design, level)
+        self._theta, self._precision, halvings = job.theta[0], job.precision[0], int(job.halvings[0])
+        own = smoother(self._design, halvings)
         self._expansion = own.expansion
-        self._inner = own.internals(every.family.inputs(job, level), job.theta)
+        self._inner = own.internals(every.family.inputs(job, halvings), job.theta)
 
     def _within(self, run: int, form: Linear, times: Array) -> tuple[Array, sparse.csr_array, Array]:
         return self._expansion.linearise(run, form, times, self._theta, self._inner.coefficients)
@@ -95,10 +94,8 @@ class SmoothSolution:
     ) -> tuple[Array, sparse.csr_array, Array]:
         design, count = self._design, len(self._theta)
         states = [self._within(run, component(*key), np.array([edge])) for key in design.components]
-        shooter = Shooter(design, [Request(run, form, times)], 1, Anchor(run, edge))
-        values, gradients = shooter.linearise(
-            np.concatenate([self._theta, *(value for value, _, _ in states)])
-        )
+        exact = continuation(design, Request(run, form, times), edge)
+        values, gradients = exact.linearise(np.concatenate([self._theta, *(value for value, _, _ in states)]))
         rows = sparse.csr_array(gradients[:, count:]) @ sparse.vstack([row for _, row, _ in states])
         return values, rows, gradients[:, :count]
 
@@ -137,7 +134,9 @@ class SmoothSolution:
         fitted, rows, direct = zip(*parts, strict=True)
         phi = _scaled(rows[0] if len(rows) == 1 else sparse.vstack(rows, "csr"), roots)
         jacobian = phi @ self._inner.tangent + np.concatenate(direct) * roots[:, None]
-        pull = (jacobian - phi @ self._solve(phi.T @ jacobian)) @ self._every.errors.gain[self._row]
+        pull = (jacobian - phi @ self._solve(phi.T @ jacobian)) @ self._every.errors.gain.take(
+            self._row
+        ).dense()
         residuals = (self._every.family.sample.values[self._row] - np.concatenate(fitted)) * roots
         return _Observed(phi, residuals, jacobian, pull)
 

@@ -1,11 +1,10 @@
-"""The Taylor solver against closed forms, SciPy and finite differences."""
+"""The exact solution against closed forms, SciPy and finite differences."""
 
 import numpy as np
 import pytest
 
 from data2ld.engine import Model
-from data2ld.engine.propagate.course import Request
-from data2ld.engine.propagate.shooter import Shooter
+from data2ld.engine.propagate.propagator import Request, propagator
 
 TIMES = np.linspace(0, 10, 21)
 
@@ -14,7 +13,7 @@ TIMES = np.linspace(0, 10, 21)
 def solver(sample_of):
     def make(model, name, times=TIMES, **columns):
         design = sample_of(model, {"t": TIMES, name: np.cos(TIMES), **columns}).design
-        return Shooter(design, [Request(0, design.forms[name], np.asarray(times, float))], level=1)
+        return propagator(design, [Request(0, design.forms[name], np.asarray(times, float))])
 
     return make
 
@@ -49,8 +48,11 @@ def test_a_sample_at_an_impulse_sees_its_effect_forwards_and_backwards(solver):
     np.testing.assert_allclose(found, steps * np.exp(-0.1 * (times - 5)), rtol=1e-13)
 
 
-def test_too_stiff_an_equation_gives_no_number(solver):
-    assert np.isnan(solver(Model("x' = -k*x"), "x").values(np.array([[1e12, 1]]))).all()
+@pytest.mark.parametrize(
+    ("equation", "value"), [("x' = -k*(1 + t)*x", 1e12), ("x' = cos(k*t^2)*x", 1e9), ("x' = -x/(t - k)", 3.3)]
+)
+def test_where_the_tolerance_cannot_be_reached_there_is_no_number(solver, equation, value):
+    assert np.isnan(solver(Model(equation), "x").values(np.array([[value, 1]]))).all()
 
 
 def test_a_model_with_everything_agrees_with_scipy_and_with_its_differences(solver, integrate):
@@ -72,11 +74,11 @@ def test_a_model_with_everything_agrees_with_scipy_and_with_its_differences(solv
         return [s[1], force, -k * d * s[2] + np.sqrt(g) * held * np.cos(d * t)]
 
     _, slope, y = integrate(rates, [0.5, -1, 2 * k], TIMES, TIMES[1:-1], {4.0: np.array([0, 0, g])})
-    shooter, unknowns = solver(model, "z", u=u, v=v), np.array([k, d, g, 0.5, -1])
+    exact, unknowns = solver(model, "z", u=u, v=v), np.array([k, d, g, 0.5, -1])
     assert model.parameters == ("k", "d", "g")
-    values, jacobian = shooter.linearise(unknowns)
-    np.testing.assert_allclose(values, slope / k + np.log(g) * y + d * TIMES, atol=1e-8)
+    values, jacobian = exact.linearise(unknowns)
+    np.testing.assert_allclose(values, slope / k + np.log(g) * y + d * TIMES, atol=1e-10)
     differences = (
-        shooter.values(unknowns + 1e-5 * np.eye(5)) - shooter.values(unknowns - 1e-5 * np.eye(5))
+        exact.values(unknowns + 1e-5 * np.eye(5)) - exact.values(unknowns - 1e-5 * np.eye(5))
     ) / 2e-5
     np.testing.assert_allclose(jacobian, differences.T, atol=1e-6)

@@ -25,7 +25,7 @@ def test_collocation_converges_at_its_order(sample_of):
         sample_of(Model("x' = y; y' = -k*x", initial={"x": 0, "y": 1}), {"t": times, "x": np.sin(times)})
     )
     jobs = family.jobs(np.zeros(3, np.int64), np.ones((3, 1)))
-    jobs.level[:], jobs.gamma[:] = [1, 2, 3], 25.0
+    jobs.halvings[:], jobs.gamma[:] = [1, 2, 3], 25.0
     family.minimise(jobs, 0.0, 1)
     assert (np.log2(jobs.rss[:-1] / jobs.rss[1:]) / 2 > 4.5).all()
 

@@ -1,0 +1,190 @@
+"""Information and covariance matrices, at a cost in proportion to the experiments.
+
+Of the U unknowns, S are shared and each experiment has L of its own. Those of different experiments never
+meet in the information F, which so has the shape of an arrow: a corner, an edge, and blocks on the diagonal.
+With D the inverses of the blocks, K = [I; −D·edge] and Σ = (KᵀFK)⁻¹, its inverse is G = D + KΣKᵀ. Both G and
+any GFG are blocks plus XKᵀ + KXᵀ, for some X of S columns. Where L is 0, all of these are ordinary matrices.
+"""
+
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array, Indices
+
+
+class Arrow(NamedTuple):
+    """Symmetric matrices. `rows` is (..., U, S + L): a row's shared columns, then its experiment's own."""
+
+    rows: Array
+    shared: int
+
+    @classmethod
+    def of(cls, matrices: Array) -> Self:
+        return cls(matrices, matrices.shape[-1])
+
+    @classmethod
+    def from_lower(cls, lower: Array, shared: int) -> Self:
+        """Complete matrices of which the kernels fill the lower triangle."""
+        size, width = lower.shape[-2:]
+        row, column = np.arange(size)[:, None], np.arange(width)
+        own = _diagonal_columns(size, width, shared)[:, None]
+        mirrored = lower[..., np.minimum(row - own + column, size - 1), own]
+        upper = mirrored if width == shared else np.where((row < shared) & (column >= shared), 0.0, mirrored)
+        return cls(np.where(column <= own, lower, upper), shared)
+
+    @property
+    def own(self) -> int:
+        return self.rows.shape[-1] - self.shared
+
+    def by_experiment(self, array: Array) -> Array:
+        """The own rows of (..., U, m), as (..., experiments, L, m)."""
+        count = (array.shape[-2] - self.shared) // self.own
+        return array[..., self.shared :, :].reshape(*array.shape[:-2], count, self.own, array.shape[-1])
+
+    @property
+    def edge(self) -> Array:
+        return self.rows[..., self.shared :, : self.shared]
+
+    @property
+    def blocks(self) -> Array:
+        return self.by_experiment(self.rows[..., self.shared :])
+
+    def take(self, jobs: Any) -> "Arrow":
+        return Arrow(self.rows[jobs], self.shared)
+
+    def places(self) -> Indices:
+        """(U, S + L): the unknown that each entry's column stands for."""
+        size, width = self.rows.shape[-2:]
+        skipped = np.arange(size) - _diagonal_columns(size, width, self.shared)
+        return np.arange(width) + skipped[:, None] * (np.arange(width) >= self.shared)
+
+    def diagonal_index(self) -> tuple[Any, ...]:
+        """Into `rows`."""
+        size, width = self.rows.shape[-2:]
+        return ..., np.arange(size), _diagonal_columns(size, width, self.shared)
+
+    def diagonal(self) -> Array:
+        return np.ascontiguousarray(self.rows[self.diagonal_index()])
+
+    def scaled(self, units: Array) -> "Arrow":
+        """With rows and columns times `units` (..., U). A unit of 0 also clears what is not finite."""
+        factors = units[..., :, None] * (units[..., self.places()] if self.own else units[..., None, :])
+        return Arrow(np.where(factors != 0, self.rows, 0.0) * factors, self.shared)
+
+    def times(self, matrices: Array) -> Array:
+        """The products with (..., U, m)."""
+        if not self.own:
+            return self.rows @ matrices
+        product = self.rows[..., : self.shared] @ matrices[..., : self.shared, :]
+        product[..., : self.shared, :] += self.edge.mT @ matrices[..., self.shared :, :]
+        product[..., self.shared :, :] += _stacked(self.blocks @ self.by_experiment(matrices))
+        return product
+
+    def form(self, vectors: Array) -> Array:
+        """vᵀFv, for vectors (..., U)."""
+        return np.asarray((self.times(vectors[..., None])[..., 0] * vectors).sum(axis=-1))
+
+    def dense(self) -> Array:
+        return self.times(np.eye(self.rows.shape[-2])) if self.own else self.rows
+
+    def inverse(self) -> "Covariance":
+        if not self.own:
+            return Covariance(np.linalg.inv(self.rows))
+        blocks, corner = np.linalg.inv(self.blocks), self.rows[..., : self.shared, : self.shared]
+        lower = -_stacked(blocks @ self.by_experiment(self.rows[..., : self.shared]))
+        basis = np.concatenate([np.broadcast_to(np.eye(self.shared), corner.shape), lower], axis=-2)
+        return Covariance(0.5 * basis @ np.linalg.inv(corner + self.edge.mT @ lower), basis, blocks)
+
+
+def _diagonal_columns(size: int, width: int, shared: int) -> Indices:
+    rows = np.arange(size)
+    return (
+        rows
+        if width == shared
+        else np.where(rows < shared, rows, shared + (rows - shared) % (width - shared))
+    )
+
+
+def _stacked(blocks: Array) -> Array:
+    return blocks.reshape(*blocks.shape[:-3], blocks.shape[-3] * blocks.shape[-2], blocks.shape[-1])
+
+
+class Covariance(NamedTuple):
+    """The matrices `factor`; or, with a `basis` K, the `blocks` plus XKᵀ + KXᵀ for the `factor` X."""
+
+    factor: Array
+    basis: Array | None = None
+    blocks: Array = np.zeros(())  # (..., experiments, L, L)
+
+    def _map(self, change: Any) -> "Covariance":
+        return Covariance(change(self.factor)) if self.basis is None else Covariance(*map(change, self))
+
+    def take(self, jobs: Any) -> "Covariance":
+        return self._map(lambda x: x[jobs])
+
+    def diagonal(self) -> Array:
+        if self.basis is None:
+            return self.factor.diagonal(axis1=-2, axis2=-1)
+        found = 2 * (self.factor * self.basis).sum(axis=-1)
+        found[..., self.basis.shape[-1] :] += self.blocks.diagonal(axis1=-2, axis2=-1).reshape(
+            *found.shape[:-1], -1
+        )
+        return np.asarray(found)
+
+    def among(self, places: Indices) -> Array:
+        """(..., m, m): of these unknowns."""
+        if self.basis is None:
+            return self.factor.take(places, axis=-2).take(places, axis=-1)
+        half = self.factor[..., places, :] @ self.basis[..., places, :].mT
+        found, shared = half + half.mT, self.basis.shape[-1]
+        run, within = np.divmod(places - shared, self.blocks.shape[-1])
+        rows, columns = np.nonzero((run[:, None] == run) & (places >= shared))
+        found[..., rows, columns] += self.blocks[..., run[rows], within[rows], within[columns]]
+        return np.asarray(found)
+
+    def dense(self) -> Array:
+        return self.factor if self.basis is None else self.among(np.arange(self.factor.shape[-2]))
+
+    def scaled(self, units: Array) -> "Covariance":
+        """Keeps K's upper rows the identity, but where a unit is 0."""
+        if self.basis is None:
+            return Covariance(self.factor * units[..., :, None] * units[..., None, :])
+        shared = self.basis.shape[-1]
+        own = units[..., shared:].reshape(self.blocks.shape[:-1])
+        upper = np.where(units[..., None, :shared] > 0, units[..., None, :shared], 1.0)
+        blocks = self.blocks * own[..., :, None] * own[..., None, :]
+        return Covariance(
+            self.factor * units[..., None] * upper, self.basis * units[..., None] / upper, blocks
+        )
+
+    def trace_with(self, filling: Arrow) -> Array:
+        """tr(GF), where this is G."""
+        if self.basis is None:
+            product = self.factor * filling.rows
+            return np.asarray(product.reshape(len(product), -1).sum(axis=1))
+        parts = self.blocks * filling.blocks, 2 * self.factor * filling.times(self.basis)
+        return np.asarray(sum(part.reshape(len(part), -1).sum(axis=1) for part in parts))
+
+    def around(self, filling: Arrow) -> "Covariance":
+        """GFG, where this is an inverse G."""
+        if self.basis is None:
+            return Covariance(self.factor @ filling.rows @ self.factor)
+        core, pushed = 2 * self.factor[..., : filling.shared, :], filling.times(self.basis)
+        factor = self.factor @ (self.basis.mT @ pushed) @ core
+        factor[..., filling.shared :, :] += _stacked(self.blocks @ filling.by_experiment(pushed)) @ core
+        return Covariance(factor, self.basis, self.blocks @ filling.blocks @ self.blocks)
+
+
+class Quadratic(NamedTuple):
+    """A sum of squares near a point: value + 2·gradientᵀs + sᵀ·information·s."""
+
+    value: Array
+    gradient: Array
+    information: Arrow
+
+    @classmethod
+    def from_normal(cls, normal: Array, shared: int | None = None) -> Self:
+        """From the kernels' [r J]ᵀ[r J], with both its triangles. It shares their memory."""
+        shared = normal.shape[-1] - 1 if shared is None else shared
+        return cls(normal[..., 0, 0], normal[..., 1:, 0], Arrow(normal[..., 1:, 1:], shared))

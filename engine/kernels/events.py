@@ -1,0 +1,155 @@
+"""Events: the breaks of the signals, in the order that the unknowns give them.
+
+Where an event's time τ depends on the unknowns, so does the state after it. With f the rate of change just
+before the event and just after, the derivatives of the state gain (f⁻ − f⁺)·dτ.
+"""
+
+import math
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.kernels.compiler import inlined, step
+from data2ld.engine.kernels.course import (
+    AFTER,
+    BACKWARD,
+    CLOCK,
+    FIRST_START,
+    LAST_START,
+    LIVE,
+    NO_TARGET,
+    RUN,
+    SCHEDULE,
+    SHIFT,
+    SIGNAL_FIELDS,
+    SIZE,
+    TARGET,
+    WIDTH,
+    Course,
+    Equations,
+    Space,
+    add_slot,
+    refresh,
+)
+from data2ld.engine.kernels.lanes import LANES, flat, lanes, splat
+from data2ld.engine.kernels.tape import Slots, Tape
+
+
+@inlined
+def _shift(course: Course, slots: Slots, signal: int) -> float:
+    slot = flat(course.signals)[signal * SIGNAL_FIELDS + SHIFT]
+    return flat(slots.value)[slot] if slot >= 0 else 0.0
+
+
+@inlined
+def _enter(course: Course, tape: Tape, space: Space, signal: int, piece: int) -> None:
+    space.place[signal], fields = piece, course.signals[signal]
+    for k in range(fields[WIDTH]):
+        tape.numbers[fields[LIVE] + k] = course.pieces[piece, k]
+
+
+@inlined
+def _locate(
+    course: Course, tape: Tape, slots: Slots, space: Space, leg: int, time: float, wide: bool
+) -> None:
+    """Find each signal's piece. A kick or a moving break at this very time is still to come, unless AFTER."""
+    firsts = course.schedules[course.legs[leg, SCHEDULE]]
+    for signal in range(len(course.signals)):
+        slot = course.signals[signal, SHIFT]
+        if slot > 0:
+            refresh(tape, slots, space.point, slot, slot + 1, wide)
+        to_come = not course.legs[leg, AFTER] and (slot >= 0 or course.signals[signal, TARGET] != NO_TARGET)
+        low, high, shift = firsts[signal], firsts[signal + 1], _shift(course, slots, signal)
+        while high - low > 1:
+            middle = (low + high) // 2
+            when = course.breaks[middle] + shift
+            low, high = (middle, high) if when < time or (when == time and not to_come) else (low, middle)
+        _enter(course, tape, space, signal, low)
+
+
+@step
+def begin_leg(
+    equations: Equations,
+    course: Course,
+    tape: Tape,
+    slots: Slots,
+    space: Space,
+    point: Array,
+    leg: int,
+    shape: tuple,
+) -> bool:
+    """Take the experiment's unknowns, its signals and its first state. False if a shift is not finite."""
+    (blocks, wide), fields, real = shape, course.legs[leg], True
+    for c in range(space.point.shape[1]):
+        space.point[0, c] = point[course.columns[fields[RUN], c]]
+    refresh(tape, slots, space.point, 1, equations.constants, wide)
+    time = tape.numbers[CLOCK] = -course.begins[leg] if fields[BACKWARD] else course.begins[leg]
+    _locate(course, tape, slots, space, leg, time, wide)
+    for signal in range(len(course.signals)):
+        real &= abs(_shift(course, slots, signal)) < math.inf
+    for b in range(space.series.shape[1] * blocks):
+        lanes(space.series, 0)[b] = splat(0.0)
+    for i in range(space.largest.size if equations.adaptive else 0):
+        flat(space.largest)[i] = 0.0
+    for k in range(fields[FIRST_START], fields[LAST_START]):
+        component, slot = course.starts[k, 0], course.starts[k, 1]
+        if slot >= equations.constants:
+            refresh(tape, slots, space.point, slot, slot + 1, wide)
+        add_slot(tape, slots, slot, 1.0, space.series, component * blocks * LANES, wide)
+    return real
+
+
+@inlined
+def next_event(course: Course, slots: Slots, space: Space, leg: int) -> tuple[int, float]:
+    """Its signal, and its time as the leg counts it. Backwards, events at one time are undone in reverse."""
+    firsts, backward = course.schedules[course.legs[leg, SCHEDULE]], course.legs[leg, BACKWARD]
+    found, soonest = -1, math.inf
+    for signal in range(len(course.signals)):
+        piece = space.place[signal] + 1 - backward
+        if firsts[signal] < piece < firsts[signal + 1]:
+            when = (course.breaks[piece] + _shift(course, slots, signal)) * (1.0 - 2.0 * backward)
+            if when < soonest or (backward and when == soonest):
+                found, soonest = signal, when
+    return found, soonest
+
+
+@step
+def _drift(equations: Equations, tape: Tape, slots: Slots, space: Space, shift: int, sign: float) -> None:
+    """Add sign × f·dτ to the derivatives of the state."""
+    z, columns = flat(space.series), space.series.shape[2]
+    for row in range(len(equations.forcings)):
+        slot = equations.forcings[row]
+        refresh(tape, slots, space.point, max(slot, equations.constants), slot + 1, True)
+        z[(equations.components + row * equations.chain) * columns] = slots.value[slot, 0]
+    for i in range(equations.components):
+        rate = 0.0
+        for link in range(equations.rows[i], equations.rows[i + 1]):
+            source, slot = equations.links[link, 0], equations.links[link, 1]
+            if slot >= equations.constants:
+                refresh(tape, slots, space.point, slot, slot + 1, True)
+            rate += slots.value[slot, 0] * z[source * columns]
+        for q in range(tape.partials[shift], tape.partials[shift + 1]):
+            z[i * columns + 1 + tape.parameter[q]] += sign * rate * slots.partial[q, 0]
+
+
+@inlined
+def pass_event(
+    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, event: tuple, shape: tuple
+) -> None:
+    """`event` is (signal, time, whether it is passed backwards)."""
+    (signal, time, backward), (blocks, wide) = event, shape
+    shift, target, size = (
+        course.signals[signal, SHIFT],
+        course.signals[signal, TARGET],
+        course.signals[signal, SIZE],
+    )
+    moving, tape.numbers[CLOCK] = wide and shift > 0 and tape.partials[shift + 1] > tape.partials[shift], time
+    if moving:
+        _drift(equations, tape, slots, space, shift, 1.0)
+    if not backward:
+        _enter(course, tape, space, signal, space.place[signal] + 1)
+    if target >= 0:
+        refresh(tape, slots, space.point, max(size, 1), size + 1, wide)
+        add_slot(tape, slots, size, -1.0 if backward else 1.0, space.series, target * blocks * LANES, wide)
+    if backward:
+        _enter(course, tape, space, signal, space.place[signal] - 1)
+    if moving:
+        _drift(equations, tape, slots, space, shift, -1.0)

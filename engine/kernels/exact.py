@@ -1,0 +1,196 @@
+"""The exact solution along a course: from event to event, piece by piece, reading the probes on the way.
+
+A piece is crossed by leaps where A is constant and that is cheaper, and else by Taylor steps.
+"""
+
+import math
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.kernels.compiler import inlined, step
+from data2ld.engine.kernels.course import (
+    BACKWARD,
+    BUILT,
+    CLOCK,
+    EVEN,
+    FIRST_PROBE,
+    PIECE,
+    ROOT,
+    STEPS,
+    UNIT,
+    Course,
+    Equations,
+    Space,
+    add_partials,
+    add_slot,
+    refresh,
+)
+from data2ld.engine.kernels.events import begin_leg, next_event, pass_event
+from data2ld.engine.kernels.exponential import apply_power, choose_unit, leap
+from data2ld.engine.kernels.lanes import LANES, first_lane, flat, lanes, splat
+from data2ld.engine.kernels.pieces import EPSILON, load_piece
+from data2ld.engine.kernels.tape import Slots, Tape
+from data2ld.engine.kernels.taylor import REACH, count_terms, expand, finish_step, localise, sum_series
+
+_DEAREST = 2e9  # vector operations for each block, which even leaps may not pass
+
+
+@inlined
+def _read(
+    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, probe: tuple, shape: tuple
+) -> None:
+    """`probe` is (its number, the sign of time, the series' terms or 0 for the state, the place in it)."""
+    (k, sign, terms, s), (blocks, wide) = probe, shape
+    row, form = flat(course.probes)[2 * k] * blocks, flat(course.probes)[2 * k + 1]
+    out, readings, stride = lanes(space.out, row), flat(course.readings), space.series.shape[1] * blocks
+    for b in range(blocks):
+        out[b] = splat(0.0)
+    for reading in range(flat(course.forms)[form], flat(course.forms)[form + 1]):
+        source, slot = readings[2 * reading] * blocks, readings[2 * reading + 1]
+        if slot >= equations.constants:
+            tape.numbers[CLOCK] = sign * course.times[k]
+            refresh(tape, slots, space.point, slot, slot + 1, wide)
+        if source < 0:
+            add_slot(tape, slots, slot, 1.0, space.out, row * LANES, wide)
+            continue
+        for b in range(blocks):
+            z = (
+                sum_series(space.series, source + b, stride, terms, s)
+                if terms
+                else lanes(space.series, source)[b]
+            )
+            out[b] += flat(slots.value)[slot] * z
+            if wide and slot and b == 0:
+                add_partials(tape, slots, slot, first_lane(z), space.out, row * LANES)
+
+
+@inlined
+def _cross_by_steps(
+    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, piece: tuple, shape: tuple
+) -> int:
+    """`piece` is (begin, end, the sign of time, the next probe, the leg's last). Returns the next probe."""
+    (begin, end, sign, k, stop), (blocks, wide) = piece, shape
+    steps = max(math.ceil(space.plan[ROOT] * (end - begin) / REACH), 1)
+    h = (end - begin) / steps
+    terms = count_terms(equations, space.plan[ROOT] * h)
+    for i in range(steps):
+        if equations.orders > 1 and steps > 1:
+            localise(space.whole, space.local, blocks, i / steps, 1.0 / steps)
+        expand(
+            equations.rows,
+            equations.links,
+            space.local,
+            space.series,
+            space.half,
+            sign * h,
+            terms,
+            blocks * wide,
+        )
+        last = end if i + 1 == steps else begin + (i + 1) * h
+        while k < stop and flat(course.times)[k] < last:
+            s = (flat(course.times)[k] - begin) / h - i
+            _read(equations, course, tape, slots, space, (k, sign, terms, s), shape)
+            k += 1
+        finish_step(space.series, space.series.shape[1] * blocks, terms)
+    return k
+
+
+@inlined
+def _cross_by_leaps(
+    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, piece: tuple, shape: tuple
+) -> int:
+    """As `_cross_by_steps`. Times that differ by their rounding count as one."""
+    (now, end, sign, k, stop), (blocks, wide) = piece, shape
+    even, digits = int(space.plan[EVEN]), min(course.origin, 128.0 * course.longest)
+    while True:
+        target = min(flat(course.times)[k], end) if k < stop else end
+        slack = 2.0 * EPSILON * (abs(target) + abs(now) + digits)
+        if abs(target - now - course.gap) <= slack and even < space.plan[BUILT]:
+            apply_power(space.powers, even, space.series, space.half, blocks, wide)
+        elif target - now > slack:
+            leap(equations, space, target - now, slack, blocks, wide)
+        if target == end:
+            return k
+        _read(equations, course, tape, slots, space, (k, sign, 0, 0.0), shape)
+        now, k = target, k + 1
+
+
+@inlined
+def _affordable(equations: Equations, course: Course, space: Space, piece: tuple, budget: float) -> bool:
+    """Choose between leaps and steps. `piece` is (its length, that of the leg, whether A may be new)."""
+    (length, whole, stale), plan = piece, space.plan
+    if not plan[ROOT] < math.inf:
+        return False
+    if equations.orders > 1:
+        plan[STEPS] += plan[ROOT] * abs(length) // REACH
+    elif stale:
+        plan[UNIT] = 0.0 if plan[UNIT] * length < 0.0 else plan[UNIT]
+        horizon = length if equations.switching and not equations.adaptive else whole
+        if plan[UNIT] == 0.0 and not choose_unit(equations, course, space, horizon) < _DEAREST:
+            return False
+    return plan[STEPS] <= budget
+
+
+@step
+def _solve_leg(
+    equations: Equations,
+    course: Course,
+    tape: Tape,
+    slots: Slots,
+    space: Space,
+    leg: int,
+    shape: tuple,
+    budget: float,
+) -> bool:
+    """A probe at the time of an event sees its effect, whichever way the leg runs."""
+    k, stop = course.legs[leg, FIRST_PROBE], course.legs[leg + 1, FIRST_PROBE]
+    backward, now, last = course.legs[leg, BACKWARD] > 0, course.begins[leg], course.times[stop - 1]
+    sign, stale, space.plan[PIECE] = -1.0 if backward else 1.0, True, course.longest
+    signal, when = next_event(course, slots, space, leg)
+    while k < stop:
+        if flat(course.times)[k] <= now and (when > now or backward):
+            _read(equations, course, tape, slots, space, (k, sign, 0, 0.0), shape)
+            k += 1
+        elif when <= now:
+            pass_event(equations, course, tape, slots, space, (signal, sign * now, backward), shape)
+            signal, when = next_event(course, slots, space, leg)
+            stale |= equations.switching
+        else:
+            wanted = sign * (min(when, last) - now)
+            length = load_piece(equations, course, tape, slots, space, (sign * now, wanted, stale), shape)
+            end = min(when, last) if length == wanted else now + abs(length)
+            if not end > now or not _affordable(
+                equations, course, space, (length, sign * (last - now), stale), budget
+            ):
+                return False
+            if space.plan[UNIT] == 0.0:
+                k = _cross_by_steps(equations, course, tape, slots, space, (now, end, sign, k, stop), shape)
+            else:
+                k = _cross_by_leaps(equations, course, tape, slots, space, (now, end, sign, k, stop), shape)
+            now, stale = end, False
+    return True
+
+
+@step
+def solve_course(
+    equations: Equations,
+    course: Course,
+    tape: Tape,
+    slots: Slots,
+    space: Space,
+    point: Array,
+    wide: bool,
+    budget: float,
+) -> float:
+    """Fill `space.out` at the unknowns `point`, with derivatives if `wide`, and else with rows of LANES.
+
+    Only coefficients that vary can need many steps. `budget` limits those beyond a few for each probe.
+    Returns the share of it that was used; infinity, and a void output, if the tolerance was not reached.
+    """
+    shape, budget = (space.out.shape[1] // LANES if wide else 1, wide), budget + 4.0 * len(course.times)
+    space.plan[ROOT], space.plan[STEPS] = -1.0, 0.0
+    for leg in range(len(course.begins)):
+        if not begin_leg(equations, course, tape, slots, space, point, leg, shape):
+            return math.inf
+        if not _solve_leg(equations, course, tape, slots, space, leg, shape, budget):
+            return math.inf
+    return space.plan[STEPS] / budget

@@ -1,0 +1,168 @@
+"""Leaps of z' = A z for a constant A, by a table of exp(A·u·2^k) and its derivatives.
+
+The unit u is short enough for a Taylor series, and each further power is the square of the last. Any time is
+a sum of a few powers and a rest below u, so the cost grows only with the logarithm of the stiffness. The
+commonest gap between samples is made one of the powers, and so costs one product. Nothing is diagonalised,
+so equal rates need no care.
+
+A slow mode makes a diagonal entry 1 − ε, and squaring would double the error of ε each time. So the entry
+less 1 is squared beside it, as e ← e(2 + e) + the row's other products, and restores it while it is near 1.
+"""
+
+import math
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.kernels.compiler import inlined, step
+from data2ld.engine.kernels.course import BUILT, EVEN, ROOT, UNIT, Course, Equations, Space
+from data2ld.engine.kernels.lanes import LANES, flat, lanes, splat
+from data2ld.engine.kernels.taylor import REACH, count_terms, expand, finish_step
+
+_TERMS = 24.0  # of a usual series, for comparing costs
+_EXCESS = 2  # the row of `spare` that holds the last power's diagonal, less 1
+
+
+@step
+def choose_unit(equations: Equations, course: Course, space: Space, horizon: float) -> float:
+    """Set UNIT if leaps are cheaper than Taylor steps over this time. Returns the lesser cost.
+
+    The costs are in vector operations for each block of columns.
+    """
+    root, size, links = space.plan[ROOT], len(equations.rows) - 1, len(equations.links)
+    steps = 1.0 + abs(horizon) * (root / REACH + course.event_rate)
+    stepping = _TERMS * (steps * (links + size) + abs(horizon) * course.probe_rate)
+    halvings = max(math.ceil(math.log2(min(max(root * course.gap, 1.0), 1e300))), 0)
+    unit, product = course.gap * 0.5**halvings, float(size * equations.components)
+    units = abs(horizon) / unit
+    uneven = 1.0 + abs(horizon) * course.uneven_rate
+    leaping = size * (_TERMS * (links + size) + (halvings + 1.0) * product)
+    leaping += abs(horizon) * course.probe_rate * product + units * 0.5 ** (len(space.powers) - 1) * product
+    leaping += uneven * (0.5 * math.log2(1.0 + units / uneven) * product + 0.5 * _TERMS * (links + size))
+    if leaping < stepping:
+        space.plan[UNIT], space.plan[EVEN], space.plan[BUILT] = math.copysign(unit, horizon), halvings, 0.0
+    return min(leaping, stepping)
+
+
+@inlined
+def _row_span(equations: Equations, row: int) -> tuple[int, int]:
+    """The columns of a power in which this row need not be 0."""
+    if row < equations.components:
+        return 0, len(equations.rows) - 1
+    return row, row + equations.chain - (row - equations.components) % equations.chain
+
+
+@step
+def _first_power(equations: Equations, space: Space, blocks: int, wide: bool) -> None:
+    """Its columns are the solutions from unit vectors."""
+    size, unit = len(equations.rows) - 1, space.plan[UNIT]
+    z, kept, power, stride = (
+        lanes(space.series, 0),
+        lanes(space.kept, 0),
+        lanes(space.powers, 0),
+        size * blocks,
+    )
+    terms = count_terms(equations, space.plan[ROOT] * abs(unit))
+    for b in range(stride):
+        kept[b] = z[b]
+    for j in range(size):
+        for b in range(stride):
+            z[b] = splat(0.0)
+        flat(space.series)[j * blocks * LANES] = 1.0
+        expand(
+            equations.rows, equations.links, space.local, space.series, space.half, unit, terms, blocks * wide
+        )
+        flat(space.series)[j * blocks * LANES] = 0.0
+        finish_step(space.series, stride, terms)
+        space.spare[_EXCESS, j] = flat(space.series)[j * blocks * LANES]
+        flat(space.series)[j * blocks * LANES] += 1.0
+        for i in range(size):
+            for b in range(blocks):
+                power[i * stride + j * blocks + b] = z[i * blocks + b]
+    for b in range(stride):
+        z[b] = kept[b]
+
+
+@step
+def _square(equations: Equations, space: Space, level: int, blocks: int, wide: bool) -> None:
+    """Make this power from the one below."""
+    size, columns = len(equations.rows) - 1, blocks * LANES
+    stride, below = size * blocks, (level - 1) * size * size * blocks
+    old, new, values = (
+        lanes(space.powers, below),
+        lanes(space.powers, below + size * stride),
+        flat(space.powers),
+    )
+    for i in range(size):
+        for b in range(i * stride, (i + 1) * stride):
+            new[b] = splat(0.0)
+        (first, stop), others = _row_span(equations, i), 0.0
+        for k in range(first, stop):
+            at, present = (below + i * stride + k * blocks) * LANES, False
+            for c in range(columns):
+                present |= values[at + c] != 0.0
+            if not present:
+                continue
+            (begin, end), value, row = _row_span(equations, k), values[at], (below + k * stride) * LANES
+            others += value * values[row + i * columns] if k != i else 0.0
+            for b in range(blocks):
+                entry = old[i * stride + k * blocks + b] if wide else splat(0.0)
+                for j in range(begin, end):
+                    total = new[i * stride + j * blocks + b] + value * old[k * stride + j * blocks + b]
+                    new[i * stride + j * blocks + b] = total + entry * values[row + j * columns]
+        for j in range(size if wide else 0):
+            new[i * stride + j * blocks] *= lanes(space.half, 0)[0]
+        diagonal, excess = (below + (size + i) * stride + i * blocks) * LANES, space.spare[_EXCESS, i]
+        excess = excess * (2.0 + excess) + others
+        if abs(excess) < 0.5:
+            values[diagonal] = 1.0 + excess
+        space.spare[_EXCESS, i] = excess if abs(excess) < 0.5 else values[diagonal] - 1.0
+
+
+@step
+def build_powers(equations: Equations, space: Space, level: int, blocks: int, wide: bool) -> None:
+    if space.plan[BUILT] == 0.0:
+        _first_power(equations, space, blocks, wide)
+    for above in range(max(int(space.plan[BUILT]), 1), level + 1):
+        _square(equations, space, above, blocks, wide)
+    space.plan[BUILT] = max(space.plan[BUILT], level + 1.0)
+
+
+@inlined
+def apply_power(powers: Array, level: int, series: Array, half: Array, blocks: int, wide: bool) -> None:
+    """Multiply the state by one power. The series' second term is the workspace."""
+    size = series.shape[1]
+    stride, z, numbers = size * blocks, lanes(series, 0), flat(series)
+    power, values, first = lanes(powers, level * size * stride), flat(powers), level * size * stride * LANES
+    for b in range(blocks):
+        for i in range(size):
+            total, cross = splat(0.0), splat(0.0)
+            for j in range(size):
+                total += values[first + (i * stride + j * blocks) * LANES] * z[j * blocks + b]
+                if wide:
+                    cross += power[i * stride + j * blocks + b] * numbers[j * blocks * LANES]
+            total += cross
+            z[stride + i * blocks + b] = total * lanes(half, 0)[0] if wide and b == 0 else total
+    for b in range(stride):
+        z[b] = z[stride + b]
+
+
+@step
+def leap(equations: Equations, space: Space, gap: float, slack: float, blocks: int, wide: bool) -> None:
+    """Advance the state by `gap`, to within `slack`: by the nearest number of units, then by a series."""
+    unit, top = abs(space.plan[UNIT]), len(space.powers) - 1
+    level, width = 0, unit
+    while 2.0 * width <= gap + 0.5 * unit and level < top:
+        level, width = level + 1, 2.0 * width
+    while level >= 0 and abs(gap) > slack:
+        if width <= gap + max(0.5 * unit, slack):
+            if level >= space.plan[BUILT]:
+                build_powers(equations, space, level, blocks, wide)
+            apply_power(space.powers, level, space.series, space.half, blocks, wide)
+            gap -= width
+        else:
+            level, width = level - 1, 0.5 * width
+    if abs(gap) > slack:
+        terms, h = count_terms(equations, space.plan[ROOT] * abs(gap)), gap * space.plan[UNIT] / unit
+        expand(
+            equations.rows, equations.links, space.local, space.series, space.half, h, terms, blocks * wide
+        )
+        finish_step(space.series, space.series.shape[1] * blocks, terms)
