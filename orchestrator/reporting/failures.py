@@ -50,6 +50,8 @@ def causes(store: Store) -> list[Cause]:
 
 def replay_command(store: str, failure: Failure) -> str:
     words = ["data2ld", "replay", f"./{store}" if store.startswith("-") else store]
-    for position, (name, label) in enumerate(failure.labels.items()):
-        words += [f"--{name}", str(label)] if position < 3 else ["--at", f"{name}={label}"]
-    return shlex.join([*words, "--replicate", str(failure.replicate)])
+    for name, label in failure.labels.items():
+        swept = not isinstance(label, str) and name not in ("sigma", "N")
+        words += ["--at", f"{name}={label}"] if swept else [f"--{name}", str(label)]
+    real = isinstance(failure.labels.get("dataset"), str)
+    return shlex.join(words if real else [*words, "--replicate", str(failure.replicate)])

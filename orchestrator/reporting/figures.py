@@ -1,7 +1,7 @@
 """The figures of a campaign, as functions of a store.
 
 Each returns a Matplotlib Figure. Keywords choose cells as xarray's `sel` does, with one label or a list:
-`method`, `parameter`, `sigma`, `N`, or a swept parameter.
+`parameter`, or any dimension of the grid. `against` names the horizontal one: by default N, if it varies.
 """
 
 from typing import Any
@@ -14,14 +14,24 @@ from data2ld.orchestrator.summaries.job import summarise
 from data2ld.storage.internal import Location, Store
 
 
-def plot_rmse(store: Location, /, against: str = "N", **select: Any) -> Figure:
-    """RMSE against N, sigma or a swept parameter, with 95% Monte Carlo intervals and the Cramér–Rao bound."""
-    return performance.rmse(View(summarise(store), select), against)
+def plot_overview(store: Location, /, **select: Any) -> Figure:
+    """RMSE and coverage in every setting, side by side."""
+    return performance.overview(View(summarise(store), select), ["rmse", "coverage"])
 
 
-def plot_coverage(store: Location, /, against: str = "N", **select: Any) -> Figure:
+def plot_measure(store: Location, measure: str, /, against: str | None = None, **select: Any) -> Figure:
+    """Any measure but a paired one, such as "bias" or "rejection", with 95% Monte Carlo intervals."""
+    return performance.along_one(View(summarise(store), select), measure, against)
+
+
+def plot_rmse(store: Location, /, against: str | None = None, **select: Any) -> Figure:
+    """RMSE, with 95% Monte Carlo intervals and the Cramér–Rao bound."""
+    return plot_measure(store, "rmse", against, **select)
+
+
+def plot_coverage(store: Location, /, against: str | None = None, **select: Any) -> Figure:
     """Coverage, with the band in which that of an exact interval would fall 95% of the time."""
-    return performance.coverage(View(summarise(store), select), against)
+    return plot_measure(store, "coverage", against, **select)
 
 
 def plot_time(store: Location, /, **select: Any) -> Figure:
@@ -29,11 +39,14 @@ def plot_time(store: Location, /, **select: Any) -> Figure:
     return performance.time(View(summarise(store), select))
 
 
-def plot_estimates(store: Location, /, against: str = "N", **select: Any) -> Figure:
-    """The distribution of the estimates: quartiles, the middle 95% and the extremes, beside the truth."""
+def plot_estimates(store: Location, /, against: str | None = None, **select: Any) -> Figure:
+    """The distribution of the estimates: quartiles, the middle 95% and the extremes, beside the truth.
+
+    For real data: each data set's estimate and interval, in rising order.
+    """
     return replicates.estimates(View(summarise(store), select), Store(store), against)
 
 
 def plot_zip(store: Location, /, **select: Any) -> Figure:
-    """The intervals of one scenario, ranked by |estimate − truth|/stderr. Choose one sigma and one N."""
+    """The intervals of one setting, ranked by |estimate − truth|/stderr. Choose it by keywords."""
     return replicates.zip_plot(View(summarise(store), select), Store(store))

@@ -1,42 +1,34 @@
 """The report: one HTML file with no script and nothing to fetch, whose size does not grow with the store."""
 
-import base64
 import json
 import os
 from collections.abc import Iterator, Mapping
-from functools import partial
 from importlib.resources import files
-from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 from jinja2 import Environment, StrictUndefined
-from matplotlib.figure import Figure
 
 from data2ld.engine import InputError
-from data2ld.engine.internal import png
-from data2ld.orchestrator.reporting import performance, replicates
+from data2ld.orchestrator.campaign.campaign import Campaign
+from data2ld.orchestrator.reporting.design import design
 from data2ld.orchestrator.reporting.failures import causes
-from data2ld.orchestrator.reporting.panels import ACROSS, View, spread, title
-from data2ld.orchestrator.summaries.catalogue import check_measures, in_order, scenario_dimensions
+from data2ld.orchestrator.reporting.findings import findings
+from data2ld.orchestrator.reporting.gallery import MOST_PARAMETERS, gallery
+from data2ld.orchestrator.reporting.panels import spread
+from data2ld.orchestrator.summaries.catalogue import check_measures, in_order, setting_dimensions
+from data2ld.orchestrator.summaries.exhibit import Exhibit
 from data2ld.orchestrator.summaries.job import summarise
-from data2ld.orchestrator.summaries.tables import DEFAULT, Exhibit, build_tables, progress
+from data2ld.orchestrator.summaries.tables import build_tables, default_measures
+from data2ld.orchestrator.summaries.wording import progress
 from data2ld.storage.internal import Location, Store
 
 if TYPE_CHECKING:
     from distributed import Client
 
-_MOST_PARAMETERS = 12
-_MOST_ZIPS = 4
 _MOST_TABLE_CELLS = 3000
-_DPI = 130
-
-
-class Image(NamedTuple):
-    name: str
-    width: int  # in CSS pixels
-    data: str
+_UNFOLDED = 2  # tables
 
 
 def report(store: Location, output: str | os.PathLike[str], client: "Client | None" = None) -> Path:
@@ -50,13 +42,15 @@ def report(store: Location, output: str | os.PathLike[str], client: "Client | No
     page = template.from_string(files(__package__).joinpath("report.html").read_text("utf-8")).render(
         name=summary.attrs["name"],
         progress=progress(summary),
-        troubled=bool(summary["n_failed"].any() or summary["n_pending"].any()),
+        incomplete=bool(summary["n_pending"].any()),
         bound_note=summary.attrs["bound_note"],
-        design=list(_design(opened.attributes["campaign"])),
+        real=summary.attrs["real"],
+        design=design(Campaign(**opened.attributes["campaign"]), summary),
+        findings=findings(summary),
         campaign=json.dumps(opened.attributes["campaign"], indent=1, ensure_ascii=False),
         provenance=list(_provenance(opened)),
-        figures=_figures(summary, opened),
-        parameters_left_out=max(summary.sizes["parameter"] - _MOST_PARAMETERS, 0),
+        figures=gallery(summary, opened),
+        parameters_left_out=max(summary.sizes["parameter"] - MOST_PARAMETERS, 0),
         abridged=[
             name for name in summary.sizes if shown.sizes[name] < summary.sizes[name] and name != "versus"
         ],
@@ -79,38 +73,9 @@ def _check_output(path: Path, store: Store) -> None:
         raise InputError(f"Cannot write {path}: there is no folder {path.parent}. Make it first.")
 
 
-def _figures(summary: xr.Dataset, store: Store) -> dict[str, list[Image]]:
-    def image(name: str, figure: Figure) -> Image:
-        data = base64.b64encode(png(figure, _DPI)).decode()
-        return Image(name, round(96 * figure.get_figwidth()), data)
-
-    scenario = scenario_dimensions(summary)
-    varied = [name for name in ("N", "sigma", *scenario[2:]) if summary.sizes[name] > 1][:4] or ["N"]
-    places = [
-        dict(zip(scenario, x, strict=True)) for x in product(*(summary[name].values for name in scenario))
-    ]
-    places = [place for place in places if place["sigma"] > 0] or places
-    parameters = summary["parameter"].to_numpy().tolist()[:_MOST_PARAMETERS]
-    groups = [parameters[first : first + ACROSS] for first in range(0, len(parameters), ACROSS)]
-    figures: dict[str, list[Image]] = {"rmse": [], "coverage": [], "zip": [], "estimates": [], "time": []}
-    for group in groups:
-        view = partial(View, summary, {"parameter": group})
-        for against in varied:
-            figures["rmse"].append(image(f"RMSE against {against}", performance.rmse(view(), against)))
-        figures["coverage"].append(image("Coverage", performance.coverage(view(), varied[0])))
-        for place in spread(places, _MOST_ZIPS // len(groups)):
-            name = title(place) + (f": {', '.join(group)}" if len(groups) > 1 else "")
-            figures["zip"].append(
-                image(name, replicates.zip_plot(View(summary, {"parameter": group, **place}), store))
-            )
-        figures["estimates"].append(image("Estimates", replicates.estimates(view(), store, varied[0])))
-        figures["time"].append(image("Accuracy against time", performance.time(view())))
-    return figures
-
-
 def _abridge(summary: xr.Dataset) -> xr.Dataset:
     """The summary with its longest dimensions thinned, until a table of it is of a size to read."""
-    sizes = {name: summary.sizes[name] for name in (*scenario_dimensions(summary), "parameter", "state")}
+    sizes = {name: summary.sizes[name] for name in (*setting_dimensions(summary), "parameter", "state")}
     while max(sizes.values()) > 1:
         shown = summary.isel({name: spread(range(summary.sizes[name]), size) for name, size in sizes.items()})
         if (
@@ -125,10 +90,10 @@ def _abridge(summary: xr.Dataset) -> xr.Dataset:
 
 def _tables(summary: xr.Dataset) -> Iterator[tuple[Exhibit, bool]]:
     """Each table, and whether it is one of those that start unfolded."""
-    first = {table.title for table in build_tables(summary, DEFAULT[:2], mcse=True)}
-    for table in build_tables(summary, check_measures([*DEFAULT, "all"]), mcse=True):
+    main = default_measures(summary)
+    for place, table in enumerate(build_tables(summary, check_measures([*main, "all"], summary), mcse=True)):
         if table.columns:
-            yield table, table.title in first
+            yield table, place < _UNFOLDED
 
 
 def _plain(value: Any) -> str:
@@ -143,17 +108,6 @@ def _plain(value: Any) -> str:
         joint = "; " if any(isinstance(item, Mapping) for item in value) else ", "
         return joint.join(items if len(items) <= 40 else [*items[:20], "…", *items[-19:]])
     return str(value)
-
-
-def _design(campaign: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
-    """Every key of the campaign, under its name in a campaign file."""
-    yield "equations", "\n".join(campaign["model"]["equations"])
-    for key, value in campaign.items():
-        if key in ("model", "truth", "grid", "methods"):
-            rows = {f"{key}.{name}": x for name, x in value.items() if (key, name) != ("model", "equations")}
-        else:
-            rows = {key: value} if key != "name" else {}
-        yield from ((name, text) for name, x in rows.items() if (text := _plain(x)))
 
 
 def _provenance(store: Store) -> Iterator[tuple[str, str]]:

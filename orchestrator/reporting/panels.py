@@ -26,16 +26,18 @@ from data2ld.engine.internal import (
     panels,
     suggest,
 )
-from data2ld.orchestrator.summaries.catalogue import dimension_name, in_order, scenario_dimensions
-from data2ld.orchestrator.summaries.tables import scenario_label
+from data2ld.orchestrator.summaries.catalogue import (
+    dimension_name,
+    grid_dimensions,
+    has_models,
+    in_order,
+    setting_dimensions,
+)
+from data2ld.orchestrator.summaries.wording import place_label, spell, symbol
 
 MOST_PANELS = 24
 ACROSS = 4
 
-_DRAWN = [
-    *("truth", "bound", "rmse", "rmse_mcse", "efficiency", "coverage", "coverage_mcse", "seconds_mean"),
-    *("n_interval", "n_ok", "n_failed", "n_pending"),
-]
 _BUILT_IN = {
     "data2ld": (BLUE, "o"),
     "nls": (VERMILION, "s"),
@@ -44,31 +46,36 @@ _BUILT_IN = {
     "sft": (PURPLE, "v"),
 }
 _FURTHER = (SKY, "#882255", "#332288", "#999933")  # the last three are from Paul Tol's muted scheme
+_MARKERS = "os^DvPX<>hp*"
 
 
-class Look(NamedTuple):
+class Series(NamedTuple):
+    """A method with one of the models: what a figure compares."""
+
+    label: str
+    place: dict[str, str]
     colour: str
     marker: str
 
 
 class Panel(NamedTuple):
     axes: Axes
-    data: xr.Dataset  # one parameter, at one value of each dimension that the panel does not span
+    place: dict[str, Any]  # a label on each dimension that the panel does not span
 
 
 class View:
-    """Some cells of a summary. A method's look does not depend on which are chosen."""
+    """Some cells of a summary. The look of a series does not depend on which are chosen."""
 
     def __init__(self, summary: xr.Dataset, select: Mapping[str, Any]) -> None:
         summary = in_order(summary)
-        self.looks = _looks(summary.attrs["methods"])
-        self.scenario = scenario_dimensions(summary)
+        self.settings = setting_dimensions(summary)
         chosen = {dimension_name(name) if name != "parameter" else name: x for name, x in select.items()}
-        # Choosing a cell costs time for each variable, and most are not drawn.
-        self.whole = summary = summary[_DRAWN]
-        self.summary = summary.isel({name: self._positions(name, x) for name, x in chosen.items()})
-        self.methods: list[str] = self.labels("method")
+        self.summary = summary.isel({name: _positions(summary, name, x) for name, x in chosen.items()})
+        rivals = ["method", *(["model"] if has_models(summary) else [])]
+        known = _series(summary.attrs["methods"], summary.attrs["models"])
+        self.series = [known[labels] for labels in product(*map(self.labels, rivals))]
         self.notes: list[str] = []
+        self.legend: dict[str, Artist] = {}  # for what is drawn besides the series
         if pending := int(self.summary["n_pending"].sum()):
             self.notes.append(f"Incomplete: {pending:,} fits are pending.")
         if empty := int(((self.summary["n_ok"] == 0) & (self.summary["n_failed"] > 0)).sum()):
@@ -77,52 +84,59 @@ class View:
     def labels(self, dimension: str) -> list[Any]:
         return list(self.summary[dimension].to_numpy().tolist())
 
-    def dimension(self, name: str) -> str:
-        if dimension_name(name) not in self.scenario:
-            raise InputError(f"The campaign does not vary {name!r}. {suggest(name, self.scenario)}")
+    def places(self, dimensions: Sequence[str]) -> list[dict[str, Any]]:
+        return [dict(zip(dimensions, x, strict=True)) for x in product(*map(self.labels, dimensions))]
+
+    def varied(self) -> list[str]:
+        """The dimensions along which the settings differ."""
+        return [name for name in self.settings if self.summary.sizes[name] > 1]
+
+    def against(self, name: str | None) -> str | None:
+        """The horizontal dimension: by default N or, failing that, the last one that varies."""
+        if name is None:
+            return next(
+                iter([*{"N"}.intersection(self.varied()), *self.varied()[::-1], *self.settings[::-1]]), None
+            )
+        if dimension_name(name) not in self.settings:
+            raise InputError(f"The campaign does not vary {name!r}. {suggest(name, self.settings)}")
         return dimension_name(name)
 
-    def _positions(self, name: str, wanted: Any) -> list[int]:
-        valid = ["method", *self.scenario, "parameter"]
-        if name not in valid:
-            raise InputError(f"The campaign has no dimension {name!r}. {suggest(name, valid)}")
-        labels = self.whole[name].to_numpy().tolist()
-        spelled = [_spell(label) for label in labels]
-        asked = [_spell(value) for value in np.atleast_1d(wanted).tolist()]
-        for value in asked or [""]:
-            if value not in spelled:
-                hint = f"It has {', '.join(spelled)}." if name in self.scenario else suggest(value, spelled)
-                raise InputError(f"The campaign has no {name} {value!r}. {hint}")
-        positions = list(dict.fromkeys(map(spelled.index, asked)))
-        return sorted(positions) if name in self.scenario else positions
-
-    def grid(self, rows: Sequence[str], size: tuple[float, float] = (2.9, 2.3)) -> tuple[Figure, list[Panel]]:
-        """A panel for each parameter at each combination of `rows`, or for as many as a figure holds."""
-        parameters = self.labels("parameter")
-        places = [dict(zip(rows, values, strict=True)) for values in product(*map(self.labels, rows))]
-        shown = parameters[:MOST_PANELS]
-        kept = spread(places, MOST_PANELS // len(shown))
-        if left_out := len(parameters) * len(places) - len(shown) * len(kept):
-            self.notes.append(f"{left_out:,} more panels are not shown.")
-        across = len(shown) if 1 < len(shown) <= ACROSS else 3
-        figure, axes = panels(len(kept) * len(shown), across, size)
-        result = []
-        for panel, (place, parameter) in zip(axes, product(kept, shown), strict=True):
-            method = [abridge(place["method"], 30)] if "method" in place else []
-            values = {name: value for name, value in place.items() if name != "method"}
-            first = ", ".join(
-                [abridge(parameter, 24), *method, *([title(values)] if len(values) == 1 else [])]
+    def having(self, measure: str) -> list[str]:
+        """The parameters that have the true or null value which a measure is taken against."""
+        names = self.labels("parameter")
+        if measure == "rejection":
+            kept, what = [name for name in names if name in self.summary.attrs["null"]], "null"
+        else:
+            truth = self.summary["truth"]
+            kept, what = [name for name in names if truth.sel(parameter=name).notnull().any()], "true"
+        if not kept:
+            raise InputError(
+                f"This figure needs a {what} value, and {names[0]} has none. Try plot_estimates."
             )
-            lines = [first] if len(first) <= 36 else first.split(", ", 1)
-            panel.set_title("\n".join(lines + ([title(values)] if len(values) > 1 else [])), fontsize=9.5)
-            result.append(Panel(panel, self.summary.sel({**place, "parameter": parameter})))
+        return kept
+
+    def grid(
+        self, items: Sequence[Mapping[str, str]], rows: Sequence[Mapping[str, Any]], size: tuple[float, float]
+    ) -> tuple[Figure, list[Panel]]:
+        """A panel for each of `items`, such as parameters, at each of `rows`, as far as they fit."""
+        shown = items[:MOST_PANELS]
+        kept = spread(rows, MOST_PANELS // len(shown))
+        if left_out := len(items) * len(rows) - len(shown) * len(kept):
+            self.notes.append(f"{left_out:,} more panels are not shown.")
+        figure, axes = panels(len(kept) * len(shown), len(shown) if 1 < len(shown) <= ACROSS else 3, size)
+        result = []
+        for panel, (row, item) in zip(axes, product(kept, shown), strict=True):
+            values = {name: label for name, label in row.items() if name in self.settings}
+            series = [abridge(x.label, 30) for x in self.series if x.place.items() <= row.items()]
+            words = [*(abridge(name, 24) for name in item.values()), *series, *filter(None, [title(values)])]
+            panel.set_title((", " if len(", ".join(words)) <= 36 else "\n").join(words), fontsize=9.5)
+            result.append(Panel(panel, {**row, **item}))
         return figure, result
 
     def key(self) -> dict[str, Artist]:
-        """The legend's entries for the methods, and for the mark of a cell that lost fits."""
+        """The legend's entries for the series, and for the mark of a cell that lost fits."""
         key: dict[str, Artist] = {
-            method: Line2D([], [], color=self.looks[method].colour, marker=self.looks[method].marker)
-            for method in self.methods
+            x.label: Line2D([], [], color=x.colour, marker=x.marker) for x in self.series
         }
         if self.summary["n_failed"].any():
             key["hollow: fits that were not ok are left out"] = Line2D(
@@ -130,21 +144,23 @@ class View:
             )
         return key
 
-    def finish(
-        self, figure: Figure, x: str, y: str, legend: Mapping[str, Artist], heading: str = ""
-    ) -> Figure:
+    def finish(self, figure: Figure, x: str, y: str, key: Mapping[str, Artist], heading: str = "") -> Figure:
         across = figure.axes[0].get_gridspec().ncols  # type: ignore[union-attr]
         for panel in figure.axes[-across:]:
-            panel.set_xlabel(abridge("σ" if x == "sigma" else x))
-        for panel in figure.axes[::across]:
+            panel.set_xlabel(abridge(symbol(x), 60))
+        for panel in figure.axes[::across] if y else ():
             panel.set_ylabel(y)
         if lines := [text for text in (heading, " ".join(self.notes)) if text]:
             figure.suptitle("\n".join(lines), fontsize=10)
-        return finish(figure, legend)
+        return finish(figure, {**key, **self.legend})
 
 
-def title(values: Mapping[str, float]) -> str:
-    return scenario_label({"σ" if name == "sigma" else abridge(name, 16): x for name, x in values.items()})
+def title(place: Mapping[str, Any]) -> str:
+    return place_label({abridge(symbol(name), 16): abridge(spell(x), 24) for name, x in place.items()})
+
+
+def tick(label: Any) -> str:
+    return abridge(label, 16) if isinstance(label, str) else f"{label:.6g}"
 
 
 def spread(items: Sequence[Any], most: int) -> list[Any]:
@@ -169,13 +185,40 @@ def log_scale(panel: Axes, side: Literal["x", "y"]) -> None:
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.6g}"))
 
 
-def _spell(label: Any) -> str:
-    """Numbers match to 12 digits, so that 3 * 0.1 finds 0.3."""
-    return f"{label:.12g}" if isinstance(label, int | float) else str(label)
+def _positions(summary: xr.Dataset, name: str, wanted: Any) -> list[int]:
+    valid = ["method", *grid_dimensions(summary), "parameter", "state"]
+    if name not in valid:
+        raise InputError(f"The campaign has no dimension {name!r}. {suggest(name, valid)}")
+    numeric = summary[name].dtype.kind in "if"
+    spelled = [spell(label) for label in summary[name].to_numpy().tolist()]
+    asked = [spell(value) for value in np.atleast_1d(wanted).tolist()]
+    for value in asked or [""]:
+        if value not in spelled:
+            hint = f"It has {', '.join(spelled)}." if numeric else suggest(value, spelled)
+            raise InputError(f"The campaign has no {name} {value!r}. {hint}")
+    positions = list(dict.fromkeys(map(spelled.index, asked)))
+    return sorted(positions) if numeric else positions
 
 
-def _looks(methods: Sequence[str]) -> dict[str, Look]:
+def _looks(labels: Sequence[str]) -> dict[str, tuple[str, str]]:
     """The built-in methods look the same in every campaign; others take what those present leave."""
-    free = [colour for name, (colour, _) in _BUILT_IN.items() if name not in methods]
-    others = zip(cycle([*free, *_FURTHER]), cycle("PX<>hp*"))
-    return {name: Look(*(_BUILT_IN.get(name) or next(others))) for name in methods}
+    free = [colour for name, (colour, _) in _BUILT_IN.items() if name not in labels]
+    others = zip(cycle([*free, *_FURTHER]), cycle(_MARKERS[len(_BUILT_IN) :]))
+    return {name: _BUILT_IN.get(name) or next(others) for name in labels}
+
+
+def _series(methods: Sequence[str], models: Sequence[str]) -> dict[tuple[str, ...], Series]:
+    """With several models, colour tells them apart and the marker tells the method."""
+    looks = _looks(methods)
+    if not models:
+        return {(name,): Series(name, {"method": name}, *looks[name]) for name in methods}
+    colours = dict(zip(models, cycle([*(colour for colour, _ in _BUILT_IN.values()), *_FURTHER])))
+    return {
+        (method, model): Series(
+            f"{method} {model}" if len(methods) > 1 else model,
+            {"method": method, "model": model},
+            colours[model] if len(models) > 1 else looks[method][0],
+            looks[method][1],
+        )
+        for method, model in product(methods, models)
+    }

@@ -1,129 +1,125 @@
-"""Figures drawn from the summary: RMSE, coverage, and accuracy against time."""
+"""Figures drawn from the summary: a measure along one dimension, all settings at a glance, and time."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
-from numpy.typing import NDArray
 
-from data2ld.engine.internal import GREY, INK
-from data2ld.orchestrator.reporting.panels import Look, View, log_scale, spread
+from data2ld.engine import InputError
+from data2ld.engine.internal import abridge, panels, suggest
+from data2ld.orchestrator.reporting.panels import View, log_scale, spread, tick
+from data2ld.orchestrator.reporting.points import YARDSTICK, Axis, Points, all_positive, markers, warn
+from data2ld.orchestrator.summaries.catalogue import MEASURES, check_measures, has_models
+from data2ld.orchestrator.summaries.marks import dominated
+from data2ld.orchestrator.summaries.wording import symbol
 
-Z = 1.96  # bars and bands are 95% Monte Carlo intervals
+MOST_SETTINGS = 12  # along one panel of an overview
+MOST_PARAMETERS = 6  # its rows
 
-_BOUND: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1.1}
-_MARKER_SCALES = {"s": 0.85, "D": 0.8}  # these look larger than a circle of their size
-
-
-def rmse(view: View, against: str) -> Figure:
-    against = view.dimension(against)
-    figure, panels = view.grid([name for name in view.scenario if name != against])
-    x = np.array(view.labels(against), dtype=float)
-    # Good methods tie. Each is drawn finer than the one beneath it, so that all stay in sight.
-    sizes = np.linspace(min(3.5 + 2.5 * len(view.methods), 14), 4, len(view.methods))
-    for axes, data in panels:
-        bound = _finite(data["bound"])
-        if len(x) > 1:
-            axes.plot(x, bound, zorder=2.5, **_BOUND)
-        else:
-            reach = 0.2 * (abs(x[0]) or 1)
-            axes.plot([x[0] - reach, x[0] + reach], [bound[0]] * 2, **_BOUND)
-        for method, size in zip(view.methods, sizes, strict=True):
-            own, look = data.sel({"method": method}), view.looks[method]
-            y, half = _finite(own["rmse"]), Z * _finite(own["rmse_mcse"])
-            axes.plot(x, y, color=look.colour, linewidth=size / 3.5)
-            axes.vlines(x, np.maximum(y - half, y / 100), y + half, color=look.colour, linewidth=1)
-            _markers(axes, x, y, own, look, size)
-        if _all_positive(np.append(_finite(data["rmse"]), bound)):
-            log_scale(axes, "y")
-        else:
-            axes.set_ylim(bottom=-0.04 * axes.get_ylim()[1])
-        if against in ("sigma", "N") and len(x) > 1 and _all_positive(x):
-            log_scale(axes, "x")
-        ticks = spread(x.tolist(), 5)
-        axes.set_xticks(ticks, [f"{tick:.6g}" for tick in ticks])
-    legend = view.key() | {"Cramér–Rao bound": Line2D([], [], **_BOUND)}
-    return view.finish(figure, against, "RMSE", legend)
+_DRAWABLE = [name for name, measure in MEASURES.items() if measure.denominator and not measure.paired]
+_CROWDED = 0.06  # a gap of this share of an axis is too small, and its values are then evenly spaced
 
 
-def coverage(view: View, against: str) -> Figure:
-    against = view.dimension(against)
-    figure, panels = view.grid([name for name in view.scenario if name != against])
-    labels, level = view.labels(against), view.summary.attrs["level"]
-    x = np.arange(len(labels))
-    count = len(view.methods)
-    nudges = (np.arange(count) - (count - 1) / 2) * min(0.11, 0.66 / count)
-    for axes, data in panels:
-        # Where an exact interval's coverage would fall, given the most intervals that a method has there.
-        n = data["n_interval"].max("method").to_numpy()
-        half = Z * np.sqrt(level * (1 - level) / np.where(n > 0, n, np.nan))
-        edges = np.repeat(np.append(x, len(x)) - 0.5, 2)[1:-1]
-        low, high = (100 * np.repeat(np.clip(level + sign * half, 0, 1), 2) for sign in (-1, 1))
-        axes.fill_between(edges, low, high, color=GREY, alpha=0.25, linewidth=0)
-        axes.axhline(100 * level, **_BOUND)
-        for method, nudge in zip(view.methods, nudges, strict=True):
-            own = data.sel({"method": method})
-            value, mcse = 100 * _finite(own["coverage"]), 100 * _finite(own["coverage_mcse"])
-            ends = np.clip([value - Z * mcse, value + Z * mcse], 0, 100)
-            axes.vlines(x + nudge, *ends, color=view.looks[method].colour, linewidth=1)
-            _markers(axes, x + nudge, value, own, view.looks[method])
-        ticks = spread(x.tolist(), 6)
-        axes.set_xticks(ticks, [f"{labels[tick]:.6g}" for tick in ticks])
-        bottom, top = axes.get_ylim()
-        margin = 0.04 * (top - bottom)
-        axes.set(xlim=(-0.5, len(x) - 0.5), ylim=(max(bottom, -margin), min(top, 100 + margin)))
-    legend = view.key() | {
-        f"nominal {100 * level:g}%": Line2D([], [], **_BOUND),
-        "its Monte Carlo band": Patch(color=GREY, alpha=0.25, linewidth=0),
-    }
-    return view.finish(figure, against, "coverage (%)", legend)
+def along_one(view: View, name: str, against: str | None) -> Figure:
+    """A measure against one dimension, with a panel for each place on the others."""
+    if name not in _DRAWABLE:
+        raise InputError(f"There is no measure {name!r} to draw. {suggest(name, _DRAWABLE)}")
+    check_measures(name, view.summary)
+    against, points = view.against(against), Points(view, name)
+    rows = view.places([other for other in view.settings if other != against])
+    figure, grid = view.grid(_items(view, name), rows, (2.9, 2.3))
+    steps = view.places([against] if against else [])
+    labels = [step[against] for step in steps] if against else [""]
+    axis = _axis(against, labels)
+    for axes, place in grid:
+        points.draw(axes, axis, [place | step for step in steps])
+        ticks = spread(range(len(labels)), 6 if axis.joined else MOST_SETTINGS)
+        long = sum(len(tick(labels[i])) for i in ticks) > 28
+        axes.set_xticks(axis.centres[ticks], [tick(labels[i]) for i in ticks], rotation=30 if long else 0)
+    return view.finish(figure, against or "", points.label, view.key())
+
+
+def overview(view: View, names: Sequence[str]) -> Figure:
+    """Every setting side by side, with a row for each parameter and a column for each measure."""
+    check_measures(names, view.summary)
+    items, varied = _items(view, names[0]), view.varied()
+    settings = view.places(view.settings)
+    for things, count, most in (
+        ("parameters", len(items), MOST_PARAMETERS),
+        ("settings", len(settings), MOST_SETTINGS),
+    ):
+        if count > most:
+            view.notes.append(f"{most} of the {count:,} {things} are shown.")
+    items, settings = items[:MOST_PARAMETERS], spread(settings, MOST_SETTINGS)
+    columns = [Points(view, name, name == "rmse" and _bound_is_common(view, items)) for name in names]
+    ticks = ["\n".join(tick(setting[name]) for name in varied) for setting in settings]
+    room = max(0.14 * (len(view.series) + 1), 0.085 * max(len(line) for x in ticks for line in x.split("\n")))
+    width = float(np.clip(0.9 + room * len(settings), 3.4, 5.3))
+    figure, grid = panels(len(items) * len(names), len(names), (width, 1.9), sharex=True)
+    axis = Axis(np.arange(len(settings), dtype=float), joined=False)
+    for k, axes in enumerate(grid):
+        item, points = items[k // len(names)], columns[k % len(names)]
+        points.draw(axes, axis, [setting | item for setting in settings])
+        axes.set_title(
+            ": ".join([*(abridge(x, 24) for x in item.values()), points.label]), fontsize=9.5, loc="left"
+        )
+        crowded = len(varied) == 1 and room * len(settings) > width
+        axes.set_xticks(axis.centres, ticks, fontsize=8.5, rotation=40 if crowded else 0)
+        for edge in axis.at(0.5)[:-1]:
+            axes.axvline(edge, color="#E4E4E4", linewidth=0.6, zorder=0)
+    return view.finish(figure, " above ".join(map(symbol, varied)), "", view.key())
 
 
 def time(view: View) -> Figure:
-    figure, panels = view.grid([], size=(3.1, 2.9))
-    with np.errstate(all="ignore"):
-        ratio = (view.summary["rmse"] / view.summary["bound"]).where(view.summary["efficiency"].notnull())
-    relative = bool(np.isfinite(ratio).any())
-    if relative and (missing := int((ratio.isnull() & view.summary["rmse"].notnull()).sum())):
-        view.notes.append(f"{missing:,} points with a zero or infinite bound are not shown.")
-    for axes, data in panels:
-        height = ratio.sel(parameter=data["parameter"]) if relative else data["rmse"]
-        for method in view.methods:
-            own = data.sel({"method": method})
-            x, y = _finite(own["seconds_mean"]).ravel(), _finite(height.sel({"method": method})).ravel()
-            _markers(axes, x, y, own, view.looks[method])
+    """Accuracy against time, with a point for each cell."""
+    check_measures("rmse", view.summary)
+    summary = view.summary
+    figure, grid = view.grid(_items(view, "rmse"), [{}], (3.1, 2.9))
+    ratio = (summary["rmse"] / summary["bound"]).where(summary["efficiency"].notnull())
+    relative = bool(np.isfinite(ratio).any()) and not has_models(summary)
+    if relative and (missing := int((ratio.isnull() & summary["rmse"].notnull()).sum())):
+        view.notes.append(f"{missing:,} points with no finite, positive bound are not shown.")
+    heights, doubtful = ratio if relative else summary["rmse"], dominated(summary, "rmse")
+    for axes, place in grid:
+        height = heights.where(np.isfinite(heights)).sel(place)
+        for series in view.series:
+            drawn = summary["seconds_mean"], height, summary["n_failed"] > 0, doubtful.sel(place)
+            x, y, lost, marked = (array.sel(series.place).to_numpy().ravel() for array in drawn)
+            markers(axes, x, y, lost, series)
+            warn(axes, view, x[marked], y[marked])
         if relative:
-            axes.axhline(1, **_BOUND)
-        if _all_positive(_finite(height)):
+            axes.axhline(1, **YARDSTICK)
+            view.legend["Cramér–Rao bound"] = Line2D([], [], **YARDSTICK)
+        if all_positive(height.to_numpy()):
             log_scale(axes, "y")
-            if _all_positive(_finite(data["seconds_mean"])):
+            if all_positive(summary["seconds_mean"].to_numpy()):
                 log_scale(axes, "x")
-    legend = view.key() | ({"Cramér–Rao bound": Line2D([], [], **_BOUND)} if relative else {})
-    return view.finish(figure, "mean seconds a fit", "RMSE / bound" if relative else "RMSE", legend)
+    return view.finish(figure, "mean seconds a fit", "RMSE / bound" if relative else "RMSE", view.key())
 
 
-def _finite(array: xr.DataArray) -> NDArray[np.float64]:
-    values = array.to_numpy()
-    return np.where(np.isfinite(values), values, np.nan)
+def _items(view: View, name: str) -> list[dict[str, str]]:
+    """The parameters or states that have a measure; for a measure of whole fits, one panel."""
+    measure = MEASURES[name]
+    if measure.per is None:
+        return [{}]
+    labels = view.having(name) if measure.needs and measure.per == "parameter" else view.labels(measure.per)
+    return [{measure.per: label} for label in labels]
 
 
-def _all_positive(values: NDArray[np.float64]) -> bool:
-    return bool((values > 0).any() and not (values <= 0).any())
+def _axis(against: str | None, labels: Sequence[float | str]) -> Axis:
+    evenly = np.arange(len(labels), dtype=float)
+    if len(labels) == 1 or isinstance(labels[0], str):
+        return Axis(evenly, joined=False)
+    values = np.array(labels, dtype=float)
+    if against in ("sigma", "N") and all_positive(values):
+        return Axis(values, joined=True, logarithmic=True)
+    gaps = np.diff(values)
+    return Axis(evenly if gaps.min() < _CROWDED * gaps.max() else values, joined=True)
 
 
-def _markers(axes: Axes, x: NDArray, y: NDArray, cells: xr.Dataset, look: Look, size: float = 5) -> None:
-    lost = cells["n_failed"].to_numpy().ravel() > 0
-    for which, face in (~lost, look.colour), (lost, "white"):
-        axes.plot(
-            x[which],
-            y[which],
-            look.marker,
-            color=look.colour,
-            markerfacecolor=face,
-            markersize=size * _MARKER_SCALES.get(look.marker, 1.0),
-            zorder=3,
-        )
+def _bound_is_common(view: View, items: Sequence[dict[str, str]]) -> bool:
+    """Whether dividing by it hides no comparison: rival models and designs each have their own."""
+    bound = view.summary["bound"].sel(parameter=[item["parameter"] for item in items])
+    rivals = has_models(view.summary) or view.summary.attrs["scenarios"]
+    return not rivals and bool(((bound > 0) & np.isfinite(bound)).all())

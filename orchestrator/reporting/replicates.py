@@ -1,161 +1,253 @@
 """Figures drawn from single fits: zip plots and distributions of estimates.
 
-Replicates are independent, so the first few thousand of a cell stand for all of them.
+Replicates are independent, so the first few thousand of a cell stand for all of them. Real data sets may be
+in some order, so theirs are taken evenly from the whole list.
 """
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from numpy.typing import NDArray
 
 from data2ld.engine import InputError
 from data2ld.engine.internal import GREY, INK
-from data2ld.orchestrator.reporting.panels import Look, View, spread, title
+from data2ld.orchestrator.reporting.panels import Series, View, spread, tick, title
+from data2ld.orchestrator.reporting.points import YARDSTICK, Floats, along
+from data2ld.orchestrator.summaries.catalogue import dimension_name
 from data2ld.storage.internal import OK, Block, Store
 
 MOST_REPLICATES = 2000
 
-_TRUTH: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1}
 _COVERS = "#C4C4C4"
+_WILD = 4  # times the usual reach, beyond which a series may run off a panel so that the others can be seen
+
+Limits = tuple[float, float]
+
+
+class Fits(NamedTuple):
+    """One parameter in the ok fits of a cell."""
+
+    estimate: Floats
+    stderr: Floats
+    lower: Floats
+    upper: Floats
+
+
+class Sample:
+    """Reads the fits that the figures draw, each cell once."""
+
+    def __init__(self, view: View, store: Store) -> None:
+        self._store, self._cells = store, dict[tuple[int, ...], list[Floats]]()
+        count = store.layout.replicates
+        self._rows = np.array(
+            spread(range(count if store.layout.datasets else min(count, MOST_REPLICATES)), MOST_REPLICATES)
+        )
+        if int(view.summary["n_done"].max()) > MOST_REPLICATES:
+            real = f"{MOST_REPLICATES:,} of the {count:,} data sets, taken evenly."
+            view.notes.append(real if store.layout.datasets else f"The first {MOST_REPLICATES:,} replicates.")
+
+    def fits(self, place: Mapping[str, Any]) -> Fits:
+        layout = self._store.layout
+        cell = tuple(labels.index(place[dimension_name(name)]) for name, labels in layout.axes.items())
+        if cell not in self._cells:
+            numbers, rows = np.divmod(self._rows, layout.block_length)
+            parts = []
+            for number in np.unique(numbers).tolist():
+                block, own = self._store.read(Block(cell, number), Fits._fields), rows[numbers == number]
+                parts.append([block[name][own[block["status"][own] == OK]] for name in Fits._fields])
+            self._cells[cell] = [np.concatenate(field) for field in zip(*parts, strict=True)]
+        fields = [field[:, layout.parameters.index(place["parameter"])] for field in self._cells[cell]]
+        return Fits(*(field[np.isfinite(fields[0])] for field in fields))
 
 
 def zip_plot(view: View, store: Store) -> Figure:
-    for name in view.scenario:
-        if len(labels := view.labels(name)) > 1:
-            raise InputError(f"A zip plot shows one value of {name}. Choose it, as in {name}={labels[0]}.")
-    _note_sample(view, store)
-    place = {name: view.labels(name)[0] for name in view.scenario}
-    level = view.summary.attrs["level"]
-    figure, panels = view.grid(["method"], size=(2.9, 2.0))
-    drawn: dict[str, list[tuple[Axes, float, float]]] = {}
-    for axes, data in panels:
-        cell = data.sel(place)
-        truth = float(cell["truth"])
-        estimate, stderr, lower, upper = _ok_fits(view, store, cell, ("estimate", "stderr", "lower", "upper"))
-        with np.errstate(all="ignore"):
-            z = np.abs(estimate - truth) / np.where(np.isnan(stderr), upper - lower, stderr)
-        order = np.argsort(np.nan_to_num(z), kind="stable")
-        order = order[~(np.isnan(lower) | np.isnan(upper))[order]]
-        lower, upper = lower[order], upper[order]
-        covers = (lower <= truth) & (truth <= upper)
-        height = 100 * (np.arange(len(order)) + 0.5) / max(len(order), 1)
-        ends = np.abs(np.concatenate([lower, upper]) - truth)
-        ends = ends[np.isfinite(ends)]
-        reach = float(np.quantile(ends, 0.98)) if len(ends) else 0.0
-        far = 1e3 * (reach or abs(truth) or 1)
-        ends = np.clip([lower, upper, np.full(len(order), np.nan)], truth - far, truth + far).T
-        thickness = np.clip(110 / max(len(order), 1), 0.5, 2)
-        for which, colour in (covers, _COVERS), (~covers, view.looks[str(cell["method"].item())].colour):
-            x, y = ends[which].ravel(), np.repeat(height[which], 3)  # one line, which NaN breaks
-            axes.plot(x, y, color=colour, linewidth=thickness, solid_capstyle="butt")
-        axes.axvline(truth, **_TRUTH)
+    parameters = view.having("coverage")
+    for name in view.varied():
+        first = view.labels(name)[0]
+        raise InputError(f"A zip plot shows one value of {name}. Choose it, as in {name}={first!r}.")
+    [setting], sample, level = view.places(view.settings), Sample(view, store), view.summary.attrs["level"]
+    figure, grid = view.grid(
+        [{"parameter": x} for x in parameters], [x.place for x in view.series], (2.9, 2.0)
+    )
+    drawn: dict[str, list[tuple[Axes, Limits]]] = {}
+    for axes, place in grid:
+        cell = along(view.summary[["truth", "n_failed"]], [place | setting])
+        truth, fits = cell["truth"].item(), sample.fits(place | setting)
+        limits, text = (
+            _zip(axes, fits, truth, _series_at(view, place)) if np.isfinite(truth) else (None, "no truth")
+        )
+        text += f"\n{cell['n_failed'].item():,} not ok" if cell["n_failed"].item() else ""
+        box = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1.5}
+        axes.text(0.02, 0.03, text, transform=axes.transAxes, fontsize=8, bbox=box)
         axes.axhline(100 * level, color=INK, linestyle=":", linewidth=1)
         axes.set_ylim(0, 101)
         axes.locator_params(axis="x", nbins=4)
-        share = f"{100 * covers.mean():.1f}% of {len(order):,} cover" if len(order) else "no intervals"
-        lost = f"\n{int(cell['n_failed']):,} not ok" if cell["n_failed"] else ""
-        box = {"facecolor": "white", "alpha": 0.85, "linewidth": 0, "pad": 1.5}
-        axes.text(0.02, 0.03, share + lost, transform=axes.transAxes, fontsize=8, bbox=box)
-        drawn.setdefault(str(cell["parameter"].item()), []).append((axes, truth, reach))
-    for column in drawn.values():  # methods share a scale, but for one whose intervals dwarf the others'
-        usual = float(np.median([reach for _, _, reach in column]))
-        common = max(reach for _, _, reach in column if reach <= 4 * usual)
-        for axes, truth, reach in column:
-            half = max(1.25 * max(common, reach), 1e-9 * abs(truth)) or 1.0
-            axes.set_xlim(truth - half, truth + half)
+        if limits:
+            drawn.setdefault(place["parameter"], []).append((axes, limits))
+        else:
+            axes.set_xticks([])
+    _share_scales(drawn)
     legend: dict[str, Artist] = {
         "covers (misses are coloured)": Patch(color=_COVERS),
-        "truth": Line2D([], [], **_TRUTH),
+        "truth": Line2D([], [], **YARDSTICK),
         f"nominal {100 * level:g}%": Line2D([], [], color=INK, linestyle=":", linewidth=1),
     }
-    return view.finish(figure, f"{100 * level:g}% interval", "centile of |z|", legend, title(place))
+    return view.finish(figure, f"{100 * level:g}% interval", "centile of |z|", legend, title(setting))
 
 
-def estimates(view: View, store: Store, against: str) -> Figure:
-    against = view.dimension(against)
-    _note_sample(view, store)
-    labels = spread(view.labels(against), 6)
-    if left_out := len(view.labels(against)) - len(labels):
-        view.notes.append(f"{left_out} more values of {against} are not shown.")
-    figure, panels = view.grid([name for name in view.scenario if name != against], size=(3.1, 2.4))
-    step = 0.8 / max(len(view.methods), 2)
-    for axes, data in panels:
-        truths = [
-            float(data["truth"].sel({against: x}) if against in data["truth"].dims else data["truth"])
-            for x in labels
-        ]
-        boxes, reaches = [], []
-        for i, (label, truth) in enumerate(zip(labels, truths, strict=True)):
-            axes.plot([i - 0.48, i + 0.48], [truth, truth], zorder=4, **_TRUTH)
-            own = []
-            for j, method in enumerate(view.methods):
-                cell = data.sel({"method": method, against: label})
-                [values] = _ok_fits(view, store, cell, ("estimate",))
-                if len(values := values[np.isfinite(values)]):
-                    marks = np.quantile(values, [0, 0.025, 0.25, 0.5, 0.75, 0.975, 1])
-                    x = i + (j - (len(view.methods) - 1) / 2) * step
-                    boxes.append((x, marks, view.looks[method], bool(cell["n_failed"])))
-                    own.append(np.abs(marks[[1, 5]] - truth).max())
-            # A wild method runs off the panel, so that the others can be seen.
-            reaches += [min(max(own), 4 * sorted(own)[(len(own) - 1) // 2])] if own else []
-        half = max(1.7 * max(reaches, default=0), 1e-9 * max(map(abs, truths))) or 1.0
-        low, high = min(truths) - half, max(truths) + half
-        for x, marks, look, lost in boxes:
-            _box(
-                axes,
-                x,
-                0.75 * step,
-                np.clip(marks, low, high),
-                (marks[0] < low, marks[-1] > high),
-                look,
-                lost,
+def _zip(axes: Axes, fits: Fits, truth: float, series: Series) -> tuple[Limits | None, str]:
+    """Returns the part of the axis that matters, and a caption."""
+    with np.errstate(all="ignore"):
+        z = np.abs(fits.estimate - truth) / np.where(
+            np.isnan(fits.stderr), fits.upper - fits.lower, fits.stderr
+        )
+    order = np.argsort(np.nan_to_num(z), kind="stable")
+    order = order[~(np.isnan(fits.lower) | np.isnan(fits.upper))[order]]
+    if not len(order):
+        return None, "no intervals"
+    estimate, lower, upper = fits.estimate[order], fits.lower[order], fits.upper[order]
+    covers = (lower <= truth) & (truth <= upper)
+    # The scale is that of the usual interval and of the misses. Wide intervals run off the panel.
+    nearest = np.where(upper < truth, upper, lower)[~covers]
+    low = min(truth - 1.5 * (truth - _quantile(lower, 0.25, truth)), _quantile(nearest, 0.05, truth), truth)
+    high = max(truth + 1.5 * (_quantile(upper, 0.75, truth) - truth), _quantile(nearest, 0.95, truth), truth)
+    low, high = max(low, min(lower.min(), truth)), min(high, max(upper.max(), truth))
+    height = 100 * (np.arange(len(order)) + 0.5) / len(order)
+    for which, colour in (covers, _COVERS), (~covers, series.colour):
+        _intervals(axes, lower[which], upper[which], height[which], (low, high), colour, len(order))
+    axes.plot(estimate[~covers], height[~covers], ".", color=series.colour, markersize=2)  # however narrow
+    axes.axvline(truth, **YARDSTICK)
+    return (low, high), f"{100 * covers.mean():.1f}% of {len(order):,} cover"
+
+
+def ranked(view: View, store: Store) -> Figure:
+    """Each real data set's estimate and interval, from the least estimate to the greatest."""
+    sample, items = Sample(view, store), [{"parameter": x} for x in view.labels("parameter")]
+    figure, grid = view.grid(items, [x.place for x in view.series], (2.9, 2.3))
+    drawn: dict[str, list[tuple[Axes, Limits]]] = {}
+    for axes, place in grid:
+        fits = sample.fits(place)
+        axes.set_ylim(-1, 101)
+        axes.locator_params(axis="x", nbins=4)
+        if not len(order := np.argsort(fits.estimate)):
+            axes.text(0.5, 0.5, "no estimates", transform=axes.transAxes, ha="center", fontsize=8)
+            axes.set_xticks([])
+            continue
+        estimate, lower, upper = fits.estimate[order], fits.lower[order], fits.upper[order]
+        first, third = np.quantile(estimate, [0.25, 0.75])
+        reach = _WILD * max(third - first, _quantile(upper - lower, 0.5, 0))
+        low = max(np.fmin(lower, estimate).min(), first - reach)
+        high = min(np.fmax(upper, estimate).max(), third + reach)
+        height = 100 * (np.arange(len(order)) + 0.5) / len(order)
+        _intervals(axes, lower, upper, height, (low, high), _COVERS, len(order))
+        axes.plot(estimate, height, ".", color=_series_at(view, place).colour, markersize=3)
+        if beyond := int(((estimate < low) | (estimate > high)).sum()):
+            axes.text(
+                0.98, 0.03, f"{beyond:,} off the scale", transform=axes.transAxes, ha="right", fontsize=8
             )
-        axes.set(xlim=(-0.5, len(labels) - 0.5), ylim=(low - 0.06 * half, high + 0.06 * half))
-        axes.set_xticks(range(len(labels)), [f"{label:.6g}" for label in labels])
-    legend = view.key() | {method: Patch(color=view.looks[method].colour) for method in view.methods}
-    legend["truth"] = Line2D([], [], **_TRUTH)
+        drawn.setdefault(place["parameter"], []).append((axes, (low, high)))
+    _share_scales(drawn)
+    legend = {f"{100 * view.summary.attrs['level']:g}% interval": Patch(color=_COVERS)}
+    return view.finish(figure, "estimate", "centile of the data sets", legend)
+
+
+def estimates(view: View, store: Store, against: str | None) -> Figure:
+    against = view.against(against)
+    if view.summary.attrs["real"]:
+        return ranked(view, store)
+    sample, every = Sample(view, store), view.places([against] if against else [])
+    if left_out := len(every) - len(steps := spread(every, 6)):
+        view.notes.append(f"{left_out} more values of {against} are not shown.")
+    rows = view.places([name for name in view.settings if name != against])
+    figure, grid = view.grid([{"parameter": x} for x in view.labels("parameter")], rows, (3.1, 2.4))
+    for axes, place in grid:
+        _boxes(axes, view, sample, [place | step for step in steps])
+        axes.set_xticks(range(len(steps)), [tick(step[against]) if against else "" for step in steps])
+    legend = view.key() | {series.label: Patch(color=series.colour) for series in view.series}
+    legend["truth"] = Line2D([], [], **YARDSTICK)
     legend["extreme"] = Line2D([], [], color=GREY, marker=".", linestyle="")
     legend["extreme off the scale"] = Line2D([], [], color=GREY, marker="^", markersize=4, linestyle="")
-    return view.finish(figure, against, "estimate", legend)
+    return view.finish(figure, against or "", "estimate", legend)
+
+
+def _boxes(axes: Axes, view: View, sample: Sample, places: Sequence[Mapping[str, Any]]) -> None:
+    step = 0.8 / max(len(view.series), 2)
+    truths = along(view.summary[["truth"]], places)["truth"].to_numpy()
+    boxes, wanted = [], [truth for truth in truths if np.isfinite(truth)]
+    for i, (place, truth) in enumerate(zip(places, truths, strict=True)):
+        axes.plot([i - 0.48, i + 0.48], [truth, truth], zorder=4, **YARDSTICK)
+        own = []
+        for j, series in enumerate(view.series):
+            if len(values := sample.fits({**place, **series.place}).estimate):
+                marks = np.quantile(values, [0, 0.025, 0.25, 0.5, 0.75, 0.975, 1])
+                lost = along(view.summary[["n_failed"]], [place], series.place)["n_failed"].item() > 0
+                boxes.append((i + (j - (len(view.series) - 1) / 2) * step, marks, series, lost))
+                reach = _WILD * (marks[4] - marks[2])
+                own.append((max(marks[0], marks[2] - reach), min(marks[-1], marks[4] + reach)))
+                wanted.append(marks[3])
+        wanted += _common(own) if own else ()
+    low, high = min(wanted, default=0), max(wanted, default=0)
+    for x, marks, series, lost in boxes:
+        _box(
+            axes, x, 0.75 * step, np.clip(marks, low, high), (marks[0] < low, marks[-1] > high), series, lost
+        )
+    axes.set(xlim=(-0.5, len(places) - 0.5), ylim=_padded(low, high))
 
 
 def _box(
-    axes: Axes, x: float, width: float, marks: NDArray, off: tuple[bool, bool], look: Look, lost: bool
+    axes: Axes, x: float, width: float, marks: Floats, off: tuple[bool, bool], series: Series, lost: bool
 ) -> None:
     """Quartiles, whiskers over the middle 95%, and the two extremes."""
     least, low, first, median, third, high, most = marks
-    face = "white" if lost else look.colour
-    axes.plot([x, x], [low, high], color=look.colour, linewidth=1, zorder=1)
-    axes.bar(x, third - first, width, first, color=face, edgecolor=look.colour, linewidth=1, zorder=2)
-    axes.plot(
-        [x - width / 2, x + width / 2],
-        [median] * 2,
-        color=look.colour if lost else "white",
-        linewidth=1,
-        solid_capstyle="butt",
-    )
+    colour = series.colour
+    axes.plot([x, x], [low, high], color=colour, linewidth=1, zorder=1)
+    axes.bar(x, third - first, width, first, color="white" if lost else colour, edgecolor=colour, zorder=2)
+    middle = [x - width / 2, x + width / 2], [median] * 2
+    axes.plot(*middle, color=colour if lost else "white", linewidth=1, solid_capstyle="butt")
     for value, beyond, arrow in zip((least, most), off, "v^", strict=True):
-        axes.plot(x, value, arrow if beyond else ".", color=look.colour, markersize=4)
+        axes.plot(x, value, arrow if beyond else ".", color=colour, markersize=4)
 
 
-def _note_sample(view: View, store: Store) -> None:
-    if store.layout.replicates > MOST_REPLICATES:
-        view.notes.append(f"The first {MOST_REPLICATES:,} of {store.layout.replicates:,} replicates.")
+def _intervals(
+    axes: Axes, lower: Floats, upper: Floats, height: Floats, limits: Limits, colour: str, among: int
+) -> None:
+    """As one line, which NaN breaks."""
+    far = 1e3 * (limits[1] - limits[0] or abs(limits[0]) or 1)
+    ends = np.clip([lower, upper, np.full(len(lower), np.nan)], limits[0] - far, limits[1] + far).T
+    thickness = np.clip(110 / among, 0.5, 2)
+    axes.plot(ends.ravel(), np.repeat(height, 3), color=colour, linewidth=thickness, solid_capstyle="butt")
 
 
-def _ok_fits(view: View, store: Store, cell: xr.Dataset, names: tuple[str, ...]) -> list[NDArray[np.float64]]:
-    """One parameter's values in the ok fits among the first replicates of a cell."""
-    layout = store.layout
-    axes = zip(("method", *view.scenario), layout.axes.values(), strict=True)
-    position = tuple(labels.index(cell[name].item()) for name, labels in axes)
-    count = -(-min(MOST_REPLICATES, layout.replicates) // layout.block_length)
-    blocks = [store.read(Block(position, number), names) for number in range(count)]
-    ok = np.flatnonzero(np.concatenate([block["status"] for block in blocks])[:MOST_REPLICATES] == OK)
-    column = layout.parameters.index(cell["parameter"].item())
-    return [np.concatenate([block[name][:, column] for block in blocks])[ok] for name in names]
+def _quantile(values: Floats, q: float, otherwise: float) -> float:
+    """Of those that are finite."""
+    values = values[np.isfinite(values)]
+    return float(np.quantile(values, q)) if len(values) else otherwise
+
+
+def _share_scales(drawn: Mapping[str, Sequence[tuple[Axes, Limits]]]) -> None:
+    """The panels of a parameter share a scale, but for one whose intervals dwarf the others'."""
+    for column in drawn.values():
+        low, high = _common([limits for _, limits in column])
+        for axes, limits in column:
+            axes.set_xlim(_padded(min(low, limits[0]), max(high, limits[1])))
+
+
+def _common(wanted: Sequence[Limits]) -> Limits:
+    """Limits that hold all of these but any wild ones."""
+    usual = sorted(high - low for low, high in wanted)[(len(wanted) - 1) // 2]
+    tame = [limits for limits in wanted if limits[1] - limits[0] <= _WILD * usual]
+    return min(low for low, _ in tame), max(high for _, high in tame)
+
+
+def _padded(low: float, high: float) -> Limits:
+    margin = max(0.05 * (high - low), 1e-9 * max(abs(low), abs(high))) or 1.0
+    return low - margin, high + margin
+
+
+def _series_at(view: View, place: Mapping[str, Any]) -> Series:
+    return next(series for series in view.series if series.place.items() <= place.items())

@@ -1,22 +1,26 @@
 """Summarise a store as a Dask graph over its chunks."""
 
-from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed, delayed
 from dask.system import CPU_COUNT
 from numpy.typing import NDArray
 
 from data2ld.orchestrator.campaign.campaign import Campaign
+from data2ld.orchestrator.campaign.history import mixed_code
 from data2ld.orchestrator.summaries import measures, tiles
-from data2ld.orchestrator.summaries.catalogue import MEASURES, dimension_name, dimensions
-from data2ld.orchestrator.summaries.moments import Floats
-from data2ld.orchestrator.summaries.tiles import ChangedError, Tile, plan, read_truth
+from data2ld.orchestrator.summaries.catalogue import (
+    FLAGS,
+    MEASURES,
+    dimension_name,
+    dimensions,
+    keeping_names,
+)
+from data2ld.orchestrator.summaries.reference import reference
+from data2ld.orchestrator.summaries.tiles import ChangedError
 from data2ld.storage import StoreError
 from data2ld.storage.internal import (
     Location,
@@ -44,7 +48,7 @@ def summarise(store: Location, client: "Client | None" = None) -> xr.Dataset:
     opened = Store(store)
     opened.require_metadata()
     saved = saved_summary(opened)
-    if saved is not None and MEASURES.keys() <= saved.keys():
+    if saved is not None and MEASURES.keys() <= saved.variables.keys():
         opened.verify()
         return with_estimator(saved)
     fingerprint = opened.fingerprint()
@@ -69,51 +73,46 @@ def compute_summary(store: Location, client: "Client | None" = None) -> xr.Datas
 
 
 def _compute(store: Store, **scheduling: Any) -> xr.Dataset:
-    from data2ld.orchestrator.sources.simulation import Scenario, bound_note  # only here, for it loads Numba
-
     store.require_metadata()
     layout, keys = store.layout, store.attributes["campaign"]
-    campaign, truth = Campaign(**keys), read_truth(store)
-    groups = [
-        _reduce([Tile.cut(store, scenarios, numbers) for numbers in ranges], truth)
-        for scenarios, ranges in plan(layout)
-    ]
-    parts = dask.compute(*groups, **scheduling)
+    campaign, null = Campaign(**keys), keys.get("null", {})
+    reducer = tiles.Reducer(store, FLAGS, null, layout.replicates)
+    parts = dask.compute(*reducer.graphs(tiles.settings_of(layout)), **scheduling)
 
-    cells = [layout.labels((0, *scenario)) for scenario in np.ndindex(layout.shape[1:])]
-    arrays = {"bound": np.stack([Scenario(campaign, cell).bound() for cell in cells])}
+    bound, notes = reference(campaign, layout)
+    arrays = {"bound": bound}
     for name in parts[0]:
         arrays[name] = np.concatenate([part[name] for part in parts], dimensions(name, ["*"]).index("*"))
-    arrays |= measures.efficiency(arrays["bound"], arrays["rmse"], arrays["rmse_mcse"])
+    arrays |= measures.efficiency(bound, arrays["rmse"], arrays["rmse_mcse"])
     attributes = {"name": campaign.name, "level": campaign.level, "replicates": layout.replicates}
-    attributes["methods"] = list(campaign.grid["method"])
-    return _label(store, arrays, truth).assign_attrs(attributes, bound_note=bound_note(campaign))
+    attributes |= {"real": int(bool(layout.datasets)), **notes}
+    attributes |= {"null": list(null), "null_values": list(null.values())}
+    attributes["code_note"] = " ".join(mixed_code(store.attributes, "STORE"))  # a path may name its user
+    for axis in "method", "model", "scenario":  # the store sorts their labels
+        attributes[f"{axis}s"] = [] if axis in layout.swept else list(campaign.grid.get(axis, ()))
+    return _label(store, arrays).assign_attrs(attributes)
 
 
-def _reduce(group: Sequence[Tile], truth: Floats) -> Delayed:
-    """The measures of one group of scenarios. Over several tiles they take two passes."""
-    own_truth = np.stack([truth[scenario[2:]] for scenario in group[0].scenarios])
-    mean = None
-    if len(group) > 1:
-        mean = delayed(measures.mean_estimate)([delayed(partial(tiles.centre, tile))() for tile in group])
-    return delayed(tiles.finish)([delayed(partial(tiles.tally, tile, own_truth))(mean) for tile in group])
-
-
-def _label(store: Store, arrays: dict[str, NDArray], truth: Floats) -> xr.Dataset:
+def _label(store: Store, arrays: dict[str, NDArray]) -> xr.Dataset:
+    """`arrays` have an axis for the settings and one for the models."""
     layout = store.layout
-    axes = {dimension_name(name): np.array(labels) for name, labels in layout.axes.items()}
-    scenario = list(axes)[1:]
-    coordinates = axes | {"versus": axes["method"]}
+    coordinates = {dimension_name(name): np.array(labels) for name, labels in layout.axes.items()}
+    grid = list(coordinates)[1:]
+    settings = [dimension_name(name) for name in tiles.setting_axes(layout)]
+    computed = [*settings, *(name for name in grid if name not in settings)]
+    coordinates |= {"versus": coordinates["method"]}
     coordinates |= {"parameter": np.array(layout.parameters), "state": np.array(layout.states)}
-    variables = {
-        "truth": xr.Variable((*scenario[2:], "parameter"), truth.copy(), {"long_name": "True value"})
-    }
+
+    def variable(name: str, **attributes: str) -> xr.Variable:
+        dims = dimensions(name, computed)
+        content = arrays[name].reshape([len(coordinates[dimension]) for dimension in dims])
+        return xr.Variable(dims, content, attributes).transpose(*dimensions(name, grid))
+
+    dims = (*map(dimension_name, layout.truth_axes), "parameter")
+    variables = {"truth": xr.Variable(dims, store.truth().copy(), {"long_name": "True value"})}
     for name, measure in MEASURES.items():
-        dims = dimensions(name, scenario)
-        shape = [len(coordinates[dimension]) for dimension in dims]
-        variables[name] = xr.Variable(dims, arrays[name].reshape(shape), {"long_name": measure.title})
+        variables[name] = variable(name, long_name=measure.title)
         if measure.denominator:
             variables[name].attrs["denominator"] = measure.denominator
-            mcse = arrays[f"{name}_mcse"].reshape(shape)
-            variables[f"{name}_mcse"] = xr.Variable(dims, mcse, {"long_name": f"Monte Carlo SE of {name}"})
-    return xr.Dataset(variables, coordinates)
+            variables[f"{name}_mcse"] = variable(f"{name}_mcse", long_name=f"Monte Carlo SE of {name}")
+    return xr.Dataset(variables, coordinates).rename(keeping_names(layout.swept))

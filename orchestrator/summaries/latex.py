@@ -4,12 +4,17 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import count
 
 from data2ld.engine.internal import printable
-from data2ld.orchestrator.summaries.tables import Exhibit
+from data2ld.orchestrator.summaries.exhibit import Exhibit
+from data2ld.orchestrator.summaries.marks import SIGNS
 
 _ROOM = 82  # characters of \footnotesize that the text block of the article class holds
 _ROWS = 42  # that its page holds, below a caption
+_WAITING = 16  # tables after which the page is cleared: LaTeX holds only so many that it has not placed
+_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"
+_LETTERS = "ßæœøłÆŒØŁ°µ±–—‘’“”…"
 
 _SPECIAL = {
     **{c: f"\\{c}" for c in "&%$#_{}"},
@@ -30,8 +35,9 @@ _GREEK |= {letter: unicodedata.name(letter).split()[-1].title() for letter in "�
 _SPECIAL |= {letter: f"$\\{name}$" for letter, name in (_GREEK | {"λ": "lambda", "Λ": "Lambda"}).items()}
 
 
-def as_latex(heading: str, tables: Sequence[Exhibit]) -> str:
-    lines = [r"% Needs \usepackage{booktabs}."]
+def as_latex(heading: str, tables: Sequence[Exhibit], cautions: Sequence[str]) -> str:
+    lines = [r"% Needs \usepackage{booktabs}.", *(f"% Note: {escape(caution)}" for caution in cautions)]
+    floats = count(1)
     for table in tables:
         if not table.columns:
             lines += ["", f"% {table.title}. {' '.join(table.notes)}"]
@@ -41,11 +47,20 @@ def as_latex(heading: str, tables: Sequence[Exhibit]) -> str:
             caption = escape(" ".join([f"{table.title}.", heading, *table.notes]))
             lines += ["", r"\begin{table}[htbp]", r"\centering\footnotesize\setlength{\tabcolsep}{3pt}"]
             lines += [rf"\caption{{{caption}}}", r"\smallskip", *_tabular(part), r"\end{table}"]
+            lines += [r"\clearpage"] if next(floats) % _WAITING == 0 else []
     return "\n".join(lines) + "\n"
 
 
 def escape(text: str) -> str:
-    return "".join(_SPECIAL.get(c, c) for c in printable(text))
+    return "".join(_SPECIAL.get(c) or _character(c) for c in printable(text))
+
+
+def _character(c: str) -> str:
+    """One that pdfLaTeX cannot set is shown there by its code, and as itself by XeLaTeX and LuaLaTeX."""
+    parts = unicodedata.normalize("NFD", c)
+    if c in _LETTERS or (parts[0].isascii() and parts[1:] in _ACCENTS and ord(c) < 0x180):
+        return c
+    return rf"\ifdefined\Umathchar {c}\else{{[}}U+{ord(c):04X}{{]}}\fi{{}}"
 
 
 def _pages(table: Exhibit) -> Iterator[Exhibit]:
@@ -55,24 +70,30 @@ def _pages(table: Exhibit) -> Iterator[Exhibit]:
 
 
 def _tabular(table: Exhibit) -> Iterator[str]:
-    spans, count = table.spans(), len(table.columns)
-    yield rf"\begin{{tabular}}{{l{'r' * count}}}"
+    spans, width = table.spans(), len(table.columns)
+    yield rf"\begin{{tabular}}{{l{'r' * width}}}"
     yield r"\toprule"
     yield "".join(rf" & \multicolumn{{{len(span)}}}{{c}}{{{escape(item)}}}" for item, span in spans) + r" \\"
     yield "".join(rf"\cmidrule(lr){{{span[0] + 2}-{span[-1] + 2}}}" for _, span in spans)
-    yield " & ".join(["$N$", *(column.n for column in table.columns)]) + r" \\"
+    if table.across:
+        heads = [_symbols(table.across), *(escape(column.label) for column in table.columns)]
+        yield " & ".join(heads) + r" \\"
     for heading, rows in table.groups:
         yield r"\midrule"
-        name = r"$\sigma$" + escape(heading.removeprefix("sigma"))
-        yield rf"\multicolumn{{{count + 1}}}{{l}}{{{name}}} \\"
+        if heading:
+            yield rf"\multicolumn{{{width + 1}}}{{l}}{{{_symbols(heading)}}} \\"
         for row in rows:
             yield " & ".join([escape(row.label), *map(_number, row.cells)]) + r" \\"
     yield r"\bottomrule"
     yield r"\end{tabular}"
 
 
+def _symbols(heading: str) -> str:
+    return "$N$" if heading == "N" else escape(re.sub(r"(^|(?<=, ))sigma(?= = |$)", "σ", heading))
+
+
 def _number(cell: str) -> str:
-    body = cell.rstrip("*#")
+    body = cell.rstrip(SIGNS)
     marks = cell[len(body) :].replace("#", r"\#")
     marks = rf"\rlap{{$^{{{marks}}}$}}" if marks else ""
     if body == "-":

@@ -12,6 +12,9 @@ from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
 
+# Empty cells and wild estimates give NaN and inf, which is what the summary should then hold.
+quiet = np.errstate(all="ignore")
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -50,6 +53,9 @@ class Moments:
 
     def mean(self, i: int = 0) -> Floats:
         return np.where(self.n > 0, self.centre[i], np.nan)
+
+    def total(self, i: int = 0) -> Floats:
+        return self.n * self.centre[i]
 
     def covariance(self, i: int = 0, j: int = 0) -> Floats:
         """The sample covariance, with divisor n − 1."""

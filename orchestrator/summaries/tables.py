@@ -1,171 +1,133 @@
-"""A summary as tables of text, laid out as in the paper. The terminal, LaTeX and HTML all render these.
+"""A summary as tables, laid out as in the paper.
 
-Columns are items (parameters, states or statistics) by N. Rows are methods, in one group for each σ and
-each value of a swept parameter.
+Columns are items (parameters, states or statistics) by N, or by another dimension where there is no N. Rows
+are methods and models, in one group for each place on the remaining dimensions.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from data2ld.engine.internal import columns, exponent, rounded
-from data2ld.orchestrator.summaries.catalogue import GROUPS, MEASURES, Measure, scenario_dimensions
+from data2ld.engine.internal import exponent, rounded
+from data2ld.orchestrator.summaries.catalogue import (
+    GROUPS,
+    MEASURES,
+    Measure,
+    applies,
+    has_models,
+    setting_dimensions,
+)
+from data2ld.orchestrator.summaries.exhibit import Column, Exhibit, Row
+from data2ld.orchestrator.summaries.marks import LEGEND, marks, median_beside, short
+from data2ld.orchestrator.summaries.measures import SHARES
+from data2ld.orchestrator.summaries.wording import listed, place_label, spell
 
-DEFAULT = ("rmse", "coverage", "curve_rmse", "seconds")
 BOUND_ROW = "(bound)"
 
-_MARKS = {
-    "*": "Leaves out fits that are not ok, which can flatter a method: see the counts.",
-    "#": "Some ok fits have no finite value for this: see the counts.",
-}
-
-
-class Row(NamedTuple):
-    label: str
-    cells: list[str]  # each is a number, perhaps with its MCSE in brackets, then perhaps one of the marks
-
-
-class Column(NamedTuple):
-    item: str
-    n: str
-
-
-@dataclass(frozen=True)
-class Exhibit:
-    title: str
-    columns: list[Column]
-    groups: list[tuple[str, list[Row]]]
-    notes: list[str]
-
-    def rows(self) -> list[Row]:
-        return [row for _, rows in self.groups for row in rows]
-
-    def spans(self) -> list[tuple[str, list[int]]]:
-        """Each item with the positions of its columns."""
-        spans: dict[str, list[int]] = {}
-        for position, column in enumerate(self.columns):
-            spans.setdefault(column.item, []).append(position)
-        return list(spans.items())
-
-    def widths(self) -> list[int]:
-        """Of each column, in characters. An item's columns are widened to hold a name of fair length."""
-        cells = zip(*(row.cells for row in self.rows()), strict=True)
-        widths = [max(map(len, (head.n, *body))) for head, body in zip(self.columns, cells, strict=True)]
-        for item, span in self.spans():
-            widths[span[0]] += max(min(columns(item), 30) - sum(widths[i] + 1 for i in span) + 1, 0)
-        return widths
-
-    def split(self, room: int) -> list["Exhibit"]:
-        """Tables that each fit in `room` characters, spaces included. Items stay whole if they can."""
-        parts: list[list[int]] = [[]]
-        for _, span in self.spans():
-            pieces = [span] if self._take(span)._width() <= room else [[i] for i in span]
-            for piece in pieces:
-                if parts[-1] and self._take(parts[-1] + piece)._width() > room:
-                    parts.append([])
-                parts[-1] += piece
-        return [self._take(part) for part in parts]
-
-    def _width(self) -> int:
-        return sum(self.widths()) + len(self.columns) + len(self.spans())
-
-    def _take(self, positions: list[int]) -> "Exhibit":
-        groups = [
-            (heading, [Row(row.label, [row.cells[i] for i in positions]) for row in rows])
-            for heading, rows in self.groups
-        ]
-        return replace(self, columns=[self.columns[i] for i in positions], groups=groups)
-
-
-def progress(summary: xr.Dataset) -> str:
-    """One sentence on which fits the summary covers."""
-    ok, failed, pending = (int(summary[name].sum()) for name in ("n_ok", "n_failed", "n_pending"))
-    total, replicates = ok + failed + pending, summary.attrs["replicates"]
-    done = f"INCOMPLETE, {ok + failed:,} of {total:,} fits done" if pending else f"{total:,} fits"
-    outcome = f"{ok:,} ok and {failed:,} not ok" if failed or not ok else "all ok"
-    return f"{done}, {outcome}; {replicates:,} {'planned ' if pending else ''}in each cell."
-
-
-def build_tables(summary: xr.Dataset, names: Sequence[str], mcse: bool) -> list[Exhibit]:
-    """The tables for `names`, then those of their denominators that are not simply all the replicates."""
-    denominators = [MEASURES[part].denominator for name in names for part in GROUPS.get(name, [name])]
-    denominators += ["n_width"] if "n_interval" in denominators else []
-    further = [
-        name
-        for name in denominators
-        if name and name != "n_done" and (summary[name] != _expected(summary, name)).any()
-    ]
-    counts = ["counts"] if (summary["n_ok"] != summary.attrs["replicates"]).any() else []
-    wanted = dict.fromkeys([*names, *counts, *further])
-    single = summary.sizes["method"] == 1
-    paired = [name for name in wanted if name in MEASURES and MEASURES[name].paired]
-    return [
-        Exhibit(MEASURES[name].title, [], [], ["The campaign has one method, so there are no pairs."])
-        if single and name in paired
-        else _table(summary, name, mcse)
-        for name in wanted
-    ]
-
-
-def scenario_label(values: dict[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.12g}" for name, value in values.items())
-
-
-def _expected(summary: xr.Dataset, denominator: str) -> xr.DataArray | int:
-    """What a denominator is when nothing beyond the counts by status needs telling."""
-    if MEASURES[denominator].paired:
-        return summary.attrs["replicates"] if denominator == "n_pairs" else summary["n_pairs"]
-    return summary["n_done" if denominator == "n_timed" else "n_ok"]
-
-
-def _marks(summary: xr.Dataset, name: str) -> xr.DataArray:
-    measure = MEASURES[name]
-    marks = xr.full_like(summary[name], "", dtype="U2")
-    if measure.denominator in (None, "n_done"):
-        return marks
-    if measure.denominator != "n_timed":
-        failed = summary["n_failed"] > 0
-        marks = marks.where(~(failed | failed.rename(method="versus") if measure.paired else failed), "*")
-    if measure.denominator != "n_pairs":
-        # An infinite interval counts as covering, which the reader should know as well.
-        count = "n_width" if measure.denominator == "n_interval" else measure.denominator
-        marks = marks.where(summary[count] == _expected(summary, str(count)), marks + "#")
-    return marks
+_TITLES = {"seconds": "Time a fit", "counts": "Fits by status", "flags": "Ok fits by flag"}
+_TITLES["choice"] = "Model chosen"
+_HEADINGS = {"chosen_aic": "by AIC", "chosen_bic": "by BIC", "n_unrecorded": "not recorded"}
+_TAIL = 0.05  # beyond the limit that stands in for the MCSE of a share of 0 or 1
 
 
 class _Item(NamedTuple):
-    """A heading, and arrays of (row, group, N)."""
+    """A heading, and arrays of (row, group, column)."""
 
     heading: str
     value: np.ndarray
     mcse: np.ndarray
+    median: np.ndarray
+    n: np.ndarray  # the denominator of a share; otherwise NaN
     marks: np.ndarray
 
 
-def _items(summary: xr.Dataset, name: str) -> Iterator[_Item]:
-    measure = MEASURES[name]
-    grouping = [dimension for dimension in scenario_dimensions(summary) if dimension != "N"]
+def default_measures(summary: xr.Dataset) -> list[str]:
+    """Those that answer the campaign's questions."""
+    accuracy = ["rmse", "coverage", "curve_rmse"]
+    if summary.attrs["real"]:
+        accuracy = ["median_estimate", "lower_quartile", "upper_quartile", "median_width"]
+    elif has_models(summary):  # of which some may be wrong
+        accuracy.insert(1, "bias")
+    if not summary.attrs["real"] and summary["truth"].isnull().any():
+        accuracy.append("mean_estimate")
+    return [name for name in (*accuracy, "rejection", "choice", "seconds") if applies(summary, name)]
 
-    def arrange(array: xr.DataArray) -> np.ndarray:
-        values = array.transpose(..., *grouping, "N", *([measure.per] if measure.per else [])).to_numpy()
+
+def build_tables(summary: xr.Dataset, names: Sequence[str], mcse: bool) -> list[Exhibit]:
+    """The tables for `names`, then those of the counts that are not simply all the replicates or none."""
+    denominators = [MEASURES[part].denominator for name in names for part in GROUPS.get(name, [name])]
+    denominators += ["n_width"] if "n_interval" in denominators else []
+    further = [name for name in denominators if name and name != "n_done" and short(summary, name).any()]
+    counts = ["counts"] if (summary["n_ok"] != summary.attrs["replicates"]).any() else []
+    flags = ["flags"] if any((summary[name] > 0).any() for name in GROUPS["flags"][:-1]) else []
+    return [_table(summary, name, mcse) for name in dict.fromkeys([*names, *counts, *flags, *further])]
+
+
+def _across(summary: xr.Dataset) -> list[str]:
+    """The dimension that runs across a table, if there is one."""
+    settings = setting_dimensions(summary)
+    varied = [name for name in settings if summary.sizes[name] > 1]
+    return ["N"] if "N" in settings else varied[-1:]
+
+
+def _grouping(summary: xr.Dataset) -> list[str]:
+    return [name for name in setting_dimensions(summary) if name not in _across(summary)]
+
+
+def _row_labels(summary: xr.Dataset, name: str) -> list[str]:
+    """Of one variable. A lone method needs no naming beside several models."""
+    methods = [str(label) for label in summary["method"].to_numpy()]
+    if name == "bound":
+        methods = [BOUND_ROW]
+    elif MEASURES[name].paired:
+        methods = [f"{a} − {b}" for a, b in combinations(methods, 2)]
+    if not has_models(summary):
+        return methods
+    models = [str(label) for label in summary["model"].to_numpy()]
+    alone = name != "bound" and len(summary.attrs["methods"]) == 1
+    return models if alone else [f"{method} {model}" for method, model in product(methods, models)]
+
+
+def _items(summary: xr.Dataset, name: str) -> list[_Item]:
+    measure, like = MEASURES[name], summary[name]
+    order = [*(["model"] if has_models(summary) else []), *_grouping(summary), *_across(summary)]
+    columns = summary.sizes[_across(summary)[0]] if _across(summary) else 1
+    headings = [_HEADINGS.get(name) or name.removeprefix("seconds_").removeprefix("n_").replace("_", " ")]
+    if measure.per:
+        order, headings = [*order, measure.per], summary[measure.per].to_numpy().tolist()
+
+    def arrange(array: xr.DataArray | None) -> np.ndarray:
+        array = xr.full_like(like, np.nan, dtype=float) if array is None else array.broadcast_like(like)
+        values = array.transpose(*(x for x in ("method", "versus") if x in like.dims), *order).to_numpy()
         if measure.paired:
             values = values[np.triu_indices(len(values), 1)]
-        rows = 1 if "method" not in array.dims else len(values)
-        return values.reshape(rows, -1, summary.sizes["N"], summary.sizes[measure.per] if measure.per else 1)
+        return values.reshape(len(_row_labels(summary, name)), -1, columns, len(headings))
 
-    value, marks = arrange(summary[name]), arrange(_marks(summary, name))
-    error = arrange(summary[f"{name}_mcse"]) if measure.denominator else np.full(value.shape, np.nan)
-    if name == "rmse":
-        bound = arrange(summary["bound"])
-        value, error = np.concatenate([value, bound]), np.concatenate([error, np.full(bound.shape, np.nan)])
-        marks = np.concatenate([marks, np.full(bound.shape, "")])
-    short = name.removeprefix("seconds_").removeprefix("n_").replace("_", " ")
-    for i, heading in enumerate(summary[measure.per].to_numpy() if measure.per else [short]):
-        yield _Item(str(heading), value[..., i], error[..., i], marks[..., i])
+    timed = measure.denominator == "n_timed"  # a batch shares one reading of the clock: see the manual
+    fields = [
+        arrange(like),
+        arrange(summary[f"{name}_mcse"] if measure.denominator and not timed else None),
+        arrange(median_beside(summary, name)),
+        arrange(summary[str(measure.denominator)] if name in SHARES else None),
+        arrange(marks(summary, name)),
+    ]
+    return [_Item(str(heading), *(field[..., i] for field in fields)) for i, heading in enumerate(headings)]
+
+
+def _with_bound(summary: xr.Dataset, items: list[_Item], labels: list[str]) -> tuple[list[_Item], list[str]]:
+    """With a further row for each model that has a bound."""
+    bounds = _items(summary, "bound")
+    known = ~np.isnan([bound.value for bound in bounds]).all(axis=(0, 2, 3))
+    joined = [
+        _Item(
+            item.heading, *(np.concatenate([a, b[known]]) for a, b in zip(item[1:], bound[1:], strict=True))
+        )
+        for item, bound in zip(items, bounds, strict=True)
+    ]
+    return joined, [*labels, *np.array(_row_labels(summary, "bound"))[known].tolist()]
 
 
 def _scaled(item: _Item, measure: Measure) -> tuple[str, float]:
@@ -175,7 +137,7 @@ def _scaled(item: _Item, measure: Measure) -> tuple[str, float]:
     size = np.fmax(np.abs(item.value), item.mcse)
     size = size[np.isfinite(size) & (size > 0)]
     power = exponent(float(np.median(size)), 3) if len(size) else 0
-    if item.value.dtype.kind != "f" or -1 <= power < 4 or abs(power) > 290:
+    if -1 <= power < 4 or abs(power) > 290:
         return item.heading, 1.0
     if -4 <= power < 0:
         return f"{item.heading} × 100", 100.0
@@ -186,77 +148,116 @@ def _three_digits(value: float) -> str:
     return rounded(float(value), abs(float(value)), digits=3, otherwise=3)
 
 
-def _cell(value: float, error: float, mark: str, mcse: bool) -> str:
-    if isinstance(value, np.integer):
-        return str(value)
+def _follow(value: float, error: float, shown: bool) -> str:
+    """`value` to the digits of its error."""
     if np.isnan(error):
-        return _three_digits(value) + mark
+        return _three_digits(value)
     if f"{error:.1e}".startswith("9") and f"{error:.0e}".startswith("1"):
         error = float(f"{error:.0e}")  # 0.97 is shown as 1.0
     digits = 2 if f"{error:.1e}".startswith("1") else 1  # a lone 1 could be out by a third
     text = rounded(float(value), float(error), digits=digits, otherwise=3)
-    if mcse and np.isfinite(value) and np.isfinite(error):
+    if shown and np.isfinite(value) and 0 < error < np.inf:
         text += f" ({rounded(float(error), float(error), digits=digits, otherwise=1)})"
-    return text + mark
+    return text
+
+
+def _cell(item: _Item, place: tuple[int, int, int], factor: float | None, mcse: bool) -> str:
+    """`factor` is None for a count."""
+    value, error, median, n, mark = (field[place] for field in item[1:])
+    if factor is None:
+        return "-" if np.isnan(value) else str(int(value))
+    text = _follow(value * factor, error * factor, mcse)
+    if mcse and n > 0 and value in (0, 1):
+        reach = 100 * (1 - _TAIL ** (1 / n))
+        limit = rounded(100 - reach if value else reach, reach, digits=2, otherwise=2)
+        text += f" ({'>' if value else '<'}{limit})"
+    if "!" in mark and not np.isnan(median):
+        text += f" [{_three_digits(median * factor)}]"
+    return text + str(mark)
 
 
 def _table(summary: xr.Dataset, name: str, mcse: bool) -> Exhibit:
     parts = GROUPS.get(name, (name,))
-    if name == "counts":
-        parts = tuple(part for part in parts if part == "n_ok" or summary[part].any())
+    if name in ("counts", "flags"):
+        parts = tuple(part for part in parts if part == "n_ok" or (summary[part] > 0).any()) or parts[:2]
     measure = MEASURES[parts[0]]
-    mcse = mcse or measure.signed
-    items = [item for part in parts for item in _items(summary, part)]
-    title = {"seconds": "Time a fit", "counts": "Fits by status"}.get(name, measure.title)
-    if measure.denominator == "n_timed":
-        # The fits of a batch share one reading of the clock, so their spread says little of a time's error.
-        items = [item._replace(mcse=np.full_like(item.mcse, np.nan)) for item in items]
-        mcse = False
+    title, mcse = _TITLES.get(name, measure.title), mcse or measure.signed
+    if measure.paired and summary.sizes["method"] == 1:
+        return Exhibit(title, [], [], ["The campaign has one method, so there are no pairs."])
+    items, labels = [item for part in parts for item in _items(summary, part)], _row_labels(summary, parts[0])
+    if name == "rmse":
+        items, labels = _with_bound(summary, items, labels)
+    blank = [item.heading for item in items if np.isnan(item.value).all() and not item.marks.any()]
+    if len(blank) == len(items):
+        return Exhibit(title, [], [], ["No fit has a value for this."])
+    items = [item for item in items if item.heading not in blank]
+
+    scales: Sequence[tuple[str, float | None]]
+    if parts[0].startswith("n_"):
+        scales = [(item.heading, None) for item in items]
+    elif measure.denominator == "n_timed":
         slow = (items[0].value > 100).any()
         title += " (s)" if slow else " (ms)"
         scales = [(item.heading, 1.0 if slow else 1000.0) for item in items]
     else:
         scales = [_scaled(item, measure) for item in items]
-    if "coverage" in name:
+    if "coverage" in name or name == "rejection":
         title += f", {100 * summary.attrs['level']:g}% intervals"
     if measure.percent:
         title += " (%)"
 
-    methods = [str(label) for label in summary["method"].to_numpy()]
-    labels = [f"{a} − {b}" for a, b in combinations(methods, 2)] if measure.paired else methods
-    labels = {"bound": [BOUND_ROW], "rmse": [*labels, BOUND_ROW]}.get(name, labels)
-    grouping = {key: summary[key].to_numpy() for key in scenario_dimensions(summary) if key != "N"}
-    sizes = [str(n) for n in summary["N"].to_numpy()]
+    across = _across(summary)
+    heads = [spell(label) for label in summary[across[0]].to_numpy().tolist()] if across else [""]
+    grouping = {key: summary[key].to_numpy().tolist() for key in _grouping(summary)}
 
     def cells(row: int, group: int) -> Iterator[str]:
-        for item, (_, factor) in zip(items, scales, strict=True):
-            value = item.value[row, group] * factor if factor != 1 else item.value[row, group]
-            for cell in zip(value, item.mcse[row, group] * factor, item.marks[row, group], strict=True):
-                yield _cell(*cell, mcse)
+        for (item, (_, factor)), column in product(zip(items, scales, strict=True), range(len(heads))):
+            yield _cell(item, (row, group, column), factor, mcse)
 
     groups = [
         (
-            scenario_label(dict(zip(grouping, values, strict=True))),
+            place_label(dict(zip(grouping, values, strict=True))),
             [Row(label, list(cells(row, group))) for row, label in enumerate(labels)],
         )
         for group, values in enumerate(product(*grouping.values()))
     ]
-    notes = [] if measure.denominator is None else _mcse_note(items, measure, mcse)
-    if name in ("rmse", "bound", "efficiency"):
-        notes.append(summary.attrs["bound_note"])
+    notes = list(_notes(summary, name, measure, items, mcse))
+    notes += [f"There is no value for {listed(blank)}."] if blank and name != "rejection" else []
+    columns = [Column(heading, head) for heading, _ in scales for head in heads]
+    return Exhibit(title, columns, groups, notes, "".join(across))
+
+
+def _notes(summary: xr.Dataset, name: str, measure: Measure, items: list[_Item], mcse: bool) -> Iterator[str]:
+    if measure.denominator not in (None, "n_timed"):
+        errors = "SEs over the data sets" if summary.attrs["real"] else "Monte Carlo SEs"
+        yield from [f"{errors} are in brackets."] if mcse else _mcse_note(items, measure, errors)
+    if mcse and any(((item.n > 0) & np.isin(item.value, (0, 1))).any() for item in items):
+        yield f"A share of 0 or 100% has its one-sided {100 * (1 - _TAIL):g}% limit instead."
+    if name in ("rmse", "bound", "efficiency") and summary["bound"].notnull().any():
+        yield summary.attrs["bound_note"]
+    if name == "rejection":
+        null = place_label(dict(zip(summary.attrs["null"], summary.attrs["null_values"], strict=True)))
+        meaning = (
+            "" if summary.attrs["real"] else " This is the type I error where it is true, else the power."
+        )
+        yield f"The null is {null}.{meaning}"
     used = "".join(str(mark) for item in items for mark in np.unique(item.marks))
-    notes += [f"{mark} {meaning}" for mark, meaning in _MARKS.items() if mark in used]
-    return Exhibit(title, [Column(heading, n) for heading, _ in scales for n in sizes], groups, notes)
+    for mark, meaning in LEGEND.items():
+        if mark == "!" and any(
+            (np.strings.startswith(i.marks, "!") & ~np.isnan(i.median)).any() for i in items
+        ):
+            twin = MEASURES[str(measure.median)].title.lower()
+            meaning += f" In square brackets is the {'difference in ' if measure.paired else ''}{twin}."
+        if mark in used:
+            yield f"{mark} {meaning}"
 
 
-def _mcse_note(items: list[_Item], measure: Measure, shown: bool) -> list[str]:
-    if shown:
-        return ["Monte Carlo SEs are in brackets."]
+def _mcse_note(items: list[_Item], measure: Measure, errors: str) -> list[str]:
     value, error = (np.concatenate([item[i] for item in items], axis=None) for i in (1, 2))
-    known = np.isfinite(value) & np.isfinite(error) & (value != 0)
+    known = np.isfinite(value) & np.isfinite(error) & (value != 0) & (error > 0)
     if not known.any():
         return []
     sizes = 100 * error[known] / (1 if measure.percent else value[known])
     typical, most = (rounded(size, size, digits=2, otherwise=1) for size in (np.median(sizes), sizes.max()))
     unit = " points" if measure.percent else "%"
-    return [f"Digits follow the Monte Carlo SE: median {typical}{unit}, largest {most}{unit}."]
+    return [f"Digits follow the {errors.replace('SEs', 'SE')}: median {typical}{unit}, largest {most}{unit}."]

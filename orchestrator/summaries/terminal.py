@@ -2,28 +2,31 @@
 
 import textwrap
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from rich.cells import chop_cells
 
 from data2ld.engine.internal import columns, printable
-from data2ld.orchestrator.summaries.tables import Exhibit, Row
+from data2ld.orchestrator.summaries.exhibit import Exhibit, Row
+from data2ld.orchestrator.summaries.marks import SIGNS
 
 WIDTH = 80
 _LONGEST_LABEL = 22  # a longer one gets a line of its own
 
 
-def as_text(heading: str, tables: Sequence[Exhibit]) -> str:
+def as_text(heading: str, tables: Sequence[Exhibit], cautions: Sequence[str]) -> str:
     paragraphs = [_wrap(heading)]
     for table in tables:
         lines = _wrap(table.title)
         if table.columns:
             table = _hang_marks(table)
-            lengths = (columns(printable(row.label)) for row in table.rows())
+            lengths = map(columns, [table.across, *(printable(row.label) for row in table.rows())])
             margin = max((length for length in lengths if length <= _LONGEST_LABEL), default=1)
             for part in table.split(WIDTH - margin):
                 lines += _lines(part, margin)
             lines.append("-" * max(map(columns, lines)))
         paragraphs.append(lines + [line for note in table.notes for line in _wrap(note)])
+    paragraphs += [_wrap(f"Note: {caution}") for caution in cautions]
     return "\n\n".join("\n".join(line.rstrip() for line in lines) for lines in paragraphs) + "\n"
 
 
@@ -35,7 +38,7 @@ def _hang_marks(table: Exhibit) -> Exhibit:
     """Pad the cells so that a mark does not push its number out of line."""
 
     def marks(cell: str) -> int:
-        return len(cell) - len(cell.rstrip("*#"))
+        return len(cell) - len(cell.rstrip(SIGNS))
 
     most = [max(map(marks, column)) for column in zip(*(row.cells for row in table.rows()), strict=True)]
 
@@ -44,9 +47,12 @@ def _hang_marks(table: Exhibit) -> Exhibit:
             row.label, [cell + " " * (n - marks(cell)) for cell, n in zip(row.cells, most, strict=True)]
         )
 
-    heads = [column._replace(n=column.n + " " * n) for column, n in zip(table.columns, most, strict=True)]
+    heads = [
+        head._replace(label=printable(head.label) + " " * n)
+        for head, n in zip(table.columns, most, strict=True)
+    ]
     groups = [(heading, [padded(row) for row in rows]) for heading, rows in table.groups]
-    return Exhibit(table.title, heads, groups, table.notes)
+    return replace(table, columns=heads, groups=groups)
 
 
 def _lines(table: Exhibit, margin: int) -> Iterator[str]:
@@ -60,16 +66,17 @@ def _lines(table: Exhibit, margin: int) -> Iterator[str]:
         return label + " " * (margin - columns(label)) + rest
 
     def joined(cells: Sequence[str]) -> list[str]:
-        return [" ".join(cells[i].rjust(widths[i]) for i in span) for _, span in spans]
+        return [" ".join(" " * (widths[i] - columns(cells[i])) + cells[i] for i in span) for _, span in spans]
 
     yield "-" * (margin + sum(rooms) + 2 * len(rooms))
     names = [chop_cells(printable(item), room) for (item, _), room in zip(spans, rooms, strict=True)]
     for depth in range(max(map(len, names))):
         parts = [name[depth] if depth < len(name) else "" for name in names]
         yield line("", [p + " " * ((room - columns(p)) // 2) for p, room in zip(parts, rooms, strict=True)])
-    yield line("N", joined([column.n for column in table.columns]))
+    if table.across:
+        yield line(table.across, joined([column.label for column in table.columns]))
     for heading, rows in table.groups:
-        yield from _wrap(f"-- {heading}")
+        yield from _wrap(f"-- {heading}") if heading else []
         for row in rows:
             label = printable(row.label)
             if columns(label) > margin:

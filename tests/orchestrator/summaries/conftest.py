@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from data2ld.orchestrator import Campaign
+from data2ld.orchestrator.sources.cell import true_values
+from data2ld.orchestrator.summaries.catalogue import FLAGS
 from data2ld.storage._layout import MESSAGE, Layout
 from data2ld.storage._lock import locked
 from data2ld.storage._writer import Writer
@@ -32,13 +34,14 @@ def made_up(layout, block, truth, faults):
     common = np.random.default_rng([*block.cell[1:], block.number])
     own = np.random.default_rng([*block.cell, block.number, 1])
     shape, method = (count, len(truth)), block.cell[0]
-    sd = 4 * np.abs(truth) * labels["sigma"] / labels["N"] ** 0.5
+    truth, sigma = np.nan_to_num(truth, nan=1.0), labels.get("sigma", 0.1)
+    sd = 4 * np.where(truth == 0, 0.1, np.abs(truth)) * sigma / labels.get("N", 16) ** 0.5
     noise = 0.9 * common.standard_normal(shape) + 0.4 * (1 + method) * own.standard_normal(shape)
-    estimate = truth + sd * (noise + 0.3 * method)
+    estimate = np.where(layout.fitted(block.cell), truth + sd * (noise + 0.3 * method), np.nan)
     stderr = sd * np.exp(0.2 * own.standard_normal(shape) + 0.03 * np.abs(noise))
     stderr[own.random(shape) < faults] = np.inf
-    stderr[own.random(shape) < faults] = np.nan
-    curve = labels["sigma"] * own.gamma(4, 0.1, (count, len(layout.states)))
+    stderr[(own.random(shape) < faults) | np.isnan(estimate)] = np.nan
+    curve = sigma * own.gamma(4, 0.1, (count, len(layout.states)))
     curve[own.random(count) < faults] = np.nan
     status = own.choice(6, count, p=[faults, 1 - 5 * faults, *[faults] * 4]).astype(np.uint8)
     estimate[status == 2] *= 1e3
@@ -48,10 +51,15 @@ def made_up(layout, block, truth, faults):
         "stderr": stderr,
         "lower": estimate - 1.96 * stderr,
         "upper": estimate + 1.96 * stderr,
-        "curve_rmse": curve,
+        **({} if layout.datasets else {"curve_rmse": curve}),
         "seconds": 1e-4 * 5**method * own.lognormal(0, 0.3, count),
         "status": status,
         MESSAGE: np.array(["", "", "stalled", "<b>raised</b>", "too slow", "signal 11"], object)[status],
+        "aic": own.normal(block.cell[1:2] or 0, 1, count),
+        "bic": own.normal(0, 1, count),
+        "flags": ((own.random((count, len(FLAGS))) < faults) @ (1 << np.arange(len(FLAGS)))).astype(
+            np.uint32
+        ),
     }
 
 
@@ -62,24 +70,35 @@ def study():
 
 @pytest.fixture(scope="session")
 def fill(tmp_path_factory):
-    """Write a campaign's store. `alter(labels, records)` may change each block before it is saved."""
+    """Write a campaign's store. `alter(labels, records)` may change each block before it is saved.
 
-    def write(campaign, faults=0.0, alter=None, path=None):
+    `stop(labels)` is the count at which a precision stopped a cell.
+    """
+
+    def write(campaign, faults=0.0, alter=None, path=None, datasets=None, stop=None):
         path = path or tmp_path_factory.mktemp("store") / "study.zarr"
         layout = Layout.plan(
-            campaign.grid, campaign.replicates, campaign.parameter_names, campaign.state_names
+            campaign.grid,
+            datasets or campaign.replicates,
+            campaign.parameter_names,
+            campaign.state_names,
+            flags=FLAGS,
+            models={label: campaign.estimands(label) for label in campaign.models if label},
         )
-        truth = np.empty((*layout.shape[3:], len(layout.parameters)))
-        for position in np.ndindex(layout.shape[3:]):
-            values = campaign.to_dict()["truth"]["parameters"] | layout.labels((0, 0, 0, *position))
-            truth[position] = [values[name] for name in layout.parameters]
+        truth = np.full(layout.truth_shape, np.nan) if datasets else true_values(campaign, layout.axes)
         with locked(path) as files:
-            writer = Writer(files, layout, truth, {"campaign": campaign.to_dict(), "level": campaign.level})
+            attributes = {"campaign": campaign.to_dict(), "level": campaign.level}
+            writer = Writer(files, layout, None if datasets else truth, attributes)
             for block in layout.blocks():
-                records = made_up(layout, block, truth[block.cell[3:]], faults)
+                places, labels = dict(zip(layout.axes, block.cell, strict=True)), layout.labels(block.cell)
+                records = made_up(layout, block, truth[tuple(places[x] for x in layout.truth_axes)], faults)
                 if alter:
-                    alter(layout.labels(block.cell), records)
+                    alter(labels, records)
+                if stop:
+                    records["status"][stop(labels) :] = 0
                 writer.put(block, np.array(layout.span(block)), records)
+                if stop:
+                    writer.skip(block.cell, stop(labels))
             writer.flush()
         return path
 
@@ -99,3 +118,44 @@ def awkward(fill):
 
     methods = ("<script>", "=1+1", "a_b%", "_$x^$")
     return fill(campaign_of(methods, 60, "<i>A & B</i>", sigma=[0, 0.05]), faults=0.02, alter=alter)
+
+
+MODELS = {
+    "model": {"equations": ["x' = -k*x + r"]},
+    "models": {
+        "plain": {"equations": ["x' = -k*x"]},
+        "full": {},
+        "drift": {"equations": ["x' = -k*x + r + d*t"]},
+    },
+}
+
+
+@pytest.fixture(scope="session")
+def rivals(fill):
+    """Three models under two designs, with no N. One model lacks r, and d has no true value."""
+    campaign = Campaign(
+        name="rivals",
+        replicates=400,
+        null={"r": 0},
+        precision={"coverage": 0.02},
+        truth={"parameters": {"k": 0.5}, "initial": {"x": 1}, "times": [0, 1, 2, 3, 4]},
+        scenarios={"late": {"truth": {"times": [2, 4, 6, 8, 10]}}, "early": {}},
+        grid={
+            "method": ["nls", "data2ld"],
+            "model": list(MODELS["models"]),
+            "scenario": ["late", "early"],
+            "sigma": 0.1,
+            "r": [0, 0.2],
+        },
+        **MODELS,
+    )
+    return fill(campaign, faults=0.01, stop=lambda labels: 150 if labels["scenario"] == "early" else 400)
+
+
+@pytest.fixture(scope="session")
+def real(fill):
+    grid = {"method": ["nls", "data2ld"], "model": ["plain", "full"]}
+    campaign = Campaign(
+        name="wells", null={"r": 0}, data={"file": "a/wells.csv", "by": "id"}, grid=grid, **MODELS
+    )
+    return fill(campaign, faults=0.01, datasets={f"well {k}": str(k) for k in range(300)})

@@ -103,7 +103,7 @@ def test_csv_is_tidy_and_exact(paper):
     table = pd.read_csv(
         io.StringIO(format_summary(paper, "csv")), converters={"value": lambda text: float(text or "nan")}
     )
-    assert set(table["measure"]) == set(MEASURES)
+    assert set(table["measure"]) == MEASURES.keys() - {"rejection", "chosen_aic", "chosen_bic", "n_compared"}
     assert not table.duplicated(["method", "sigma", "N", "versus", "measure", "parameter", "state"]).any()
     found = table.query(
         "measure == 'rmse_diff' and method == 'sa' and versus == 'pc' and sigma == 0.1 and N == 51"
@@ -129,7 +129,7 @@ def test_labels_stay_text(awkward):
     latex = format_summary(summary, "latex", "all")
     for label in r"\textless{}script\textgreater{} &", r"a\_b\% &", r"\_\$x\textasciicircum{}\$ &", r"A \& B":
         assert label in latex
-    assert not re.search(r"(?<!\\)[%#_]", latex.split("\n", 1)[1])
+    assert not re.search(r"(?<!\\)[%#_]", re.sub(r"(?m)^%.*", "", latex))
     assert escape(r"[β] \input") == r"{[}$\beta${]} \textbackslash{}input"
 
 

@@ -9,8 +9,9 @@ import xarray as xr
 from distributed import get_task_stream
 
 from data2ld.cluster import connect
-from data2ld.orchestrator import summarise
+from data2ld.orchestrator import format_summary, summarise
 from data2ld.orchestrator.summaries import tiles
+from data2ld.orchestrator.summaries.catalogue import FLAGS
 from data2ld.orchestrator.summaries.job import compute_summary
 from data2ld.storage import StoreError, open_summary
 from data2ld.storage._locate import files_at
@@ -49,15 +50,12 @@ def test_a_summary_follows_the_store(fill, study):
 
 def test_a_tile_keeps_to_the_fits_that_it_was_cut_from(fill, study):
     store = fill(study(), alter=only_first(50))
-    tile = tiles.Tile.cut(Store(store), [(0, 0)], range(1))
+    [graph] = tiles.Reducer(Store(store), FLAGS, {}, 200).graphs([(0, 0)])
     fill(study(), path=store)
-    assert (
-        tiles.finish([tiles.tally(tile, tiles.read_truth(Store(store))[None], None)])["n_ok"].tolist()
-        == [[50]] * 2
-    )
+    assert graph.compute()["n_ok"].ravel().tolist() == [50, 50]
     fill(study(replicates=300), path=store)
     with pytest.raises(tiles.ChangedError):
-        tile.read([])
+        graph.compute()
 
 
 @pytest.mark.parametrize("saved", [False, True])
@@ -71,10 +69,16 @@ def test_a_lost_chunk_is_reported(fill, study, saved):
 
 
 def test_a_swept_parameter_may_have_the_name_of_a_measure(fill, study):
-    keys = {"model": {"equations": ["x' = -width*x"]}, "truth": {"span": [0, 5], "initial": {"x": 1}}}
-    summary = summarise(fill(study(keys=keys, width=[0.5, 1.0])))
-    assert summary["width"].dims == ("method", "sigma", "N", "true_width", "parameter")
-    assert summary["truth"].sel(true_width=0.5) == 0.5
+    keys = {
+        "model": {"equations": ["x' = -width*x + mae + model"]},
+        "truth": {"span": [0, 5], "initial": {"x": 1}},
+    }
+    summary = summarise(fill(study(keys=keys, width=[0.5, 1.0], mae=[2], model=[3], N=[21])))
+    assert summary["width"].dims == ("method", "sigma", "N", "true_width", "mae", "model", "parameter")
+    assert summary["mae_"].attrs["long_name"] == "Mean absolute error"
+    assert format_summary(summary, "csv", "mae").startswith("method,sigma,N,true_width,mae,model,versus")
+    assert "Mean absolute error" in format_summary(summary, measures="mae")
+    assert summary["truth"].sel(true_width=0.5, parameter="width") == 0.5
 
 
 def test_workers_give_the_same_bits_whether_or_not_they_can_read_the_store(fill, study, monkeypatch):

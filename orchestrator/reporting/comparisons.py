@@ -1,0 +1,137 @@
+"""Which method, model or scenario is more accurate where, in sentences that cannot name the wrong winner.
+
+A difference counts only beyond Monte Carlo error, with an allowance for the number of comparisons, and only
+if it is large enough to matter. An RMSE that undetermined fits, twins or a few wild estimates dominate is
+not compared at all: the median absolute errors are.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+from scipy.special import stdtrit
+
+from data2ld.orchestrator.summaries.catalogue import MEASURES
+from data2ld.orchestrator.summaries.cautions import many
+from data2ld.orchestrator.summaries.marks import dominated
+from data2ld.orchestrator.summaries.wording import at, common, counted, extreme, number, part_of, percent
+
+CHANCE = 0.05  # that Monte Carlo error alone gives any finding in one sentence
+NEGLIGIBLE = 0.02  # a relative difference
+FEWEST = 20  # fits, with fewer than which an error is too rough to judge by
+
+_WILD = 3 * 1.48  # RMSE over median absolute error: three times what normal estimates give
+_MOST_RIVALS = 8
+
+
+def beyond_chance(value: xr.DataArray, mcse: xr.DataArray, n: xr.DataArray) -> xr.DataArray:
+    """Where `value` is not 0, by Bonferroni's rule over all the cells that have one."""
+    critical = -stdtrit(n.clip(FEWEST) - 1, CHANCE / 2 / max(int(value.count()), 1))
+    return (abs(value) > critical * mcse) & (n >= FEWEST)
+
+
+def comparisons(summary: xr.Dataset, dimension: str) -> Iterator[str]:
+    """Each label of `dimension` against the one whose errors are usually the least."""
+    labels = summary[dimension].to_numpy().tolist()
+    typical = summary["median_abs_error"].where(summary["median_abs_error"] > 0)
+    relative = np.log(typical / typical.min(dimension)).to_numpy()  # type: ignore[attr-defined]
+    rows = np.moveaxis(relative, typical.get_axis_num(dimension), 0).reshape(len(labels), -1)
+    scores = [np.nanmean(row) if np.isfinite(row).any() else np.inf for row in rows]
+    leader = next(
+        label for label, score in zip(labels, scores, strict=True) if score <= min(scores) + NEGLIGIBLE
+    )
+    rivals = [label for label in labels if label != leader]
+    for rival in rivals[:_MOST_RIVALS]:
+        if text := " ".join(_Contest(summary, dimension, leader, rival).sentences()):
+            yield text
+    if left_out := len(rivals[_MOST_RIVALS:]):
+        yield f"The tables have {counted(left_out, f'more {dimension}')}."
+
+
+class _Contest:
+    """Two labels of one dimension, compared for each parameter at every place on the others."""
+
+    def __init__(self, summary: xr.Dataset, dimension: str, first: str, second: str) -> None:
+        self.summary, self.dimension, self.labels = summary, dimension, (first, second)
+        self.names = [label if dimension == "method" else f"{dimension} {label}" for label in self.labels]
+        self.both_names = " and ".join(self.names)
+
+    def _both(self, array: xr.DataArray) -> list[xr.DataArray]:
+        return [array.sel({self.dimension: label}, drop=True) for label in self.labels]
+
+    def _difference(self, name: str) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+        """First minus second, its MCSE and its count. Unpaired, the MCSE errs on the large side."""
+        summary = self.summary
+        if self.dimension == "method" and f"{name}_diff" in summary:
+            pair = {"method": self.labels[0], "versus": self.labels[1]}
+            keys = f"{name}_diff", f"{name}_diff_mcse", MEASURES[f"{name}_diff"].denominator
+            value, mcse, n = (summary[key].sel(pair, drop=True) for key in keys)
+            return value, mcse, n
+        keys = name, f"{name}_mcse", MEASURES[name].denominator
+        values, errors, counts = (self._both(summary[key]) for key in keys)
+        return values[0] - values[1], (errors[0] ** 2 + errors[1] ** 2) ** 0.5, counts[0].clip(max=counts[1])
+
+    def _wins(self, name: str, among: xr.DataArray) -> list[xr.DataArray]:
+        """Where each of the two has the lower value."""
+        value, mcse, n = self._difference(name)
+        first, second = self._both(self.summary[name])
+        clear = beyond_chance(value.where(among), mcse, n) & (
+            abs(value) > NEGLIGIBLE * first.clip(min=second)
+        )
+        return [clear & (value < 0) & (first < second), clear & (value > 0) & (first > second)]
+
+    def sentences(self) -> Iterator[str]:
+        summary = self.summary
+        value, _, n = self._difference("rmse")
+        shared = value.notnull() & (n >= FEWEST)
+        if value.notnull().any() and not shared.any():
+            yield f"{self.both_names} have too few ok fits to compare."
+        wild = summary["rmse"] > _WILD * summary["median_abs_error"]
+        first, second = self._both(dominated(summary, "rmse") | many(summary, "n_twin") | wild)
+        doubtful = shared & (first | second)
+        if (sound := shared & ~doubtful).any():
+            yield from self._by_rmse(sound)
+        if doubtful.any():
+            yield from self._by_median(doubtful, "more comparison" if sound.any() else "comparison")
+
+    def _by_rmse(self, among: xr.DataArray) -> Iterator[str]:
+        """Neither is the better where its typical error is clearly the larger."""
+        wins, opposed = self._wins("rmse", among), self._wins("median_abs_error", among)[::-1]
+        split = (wins[0] & opposed[0]) | (wins[1] & opposed[1])
+        yield from self._verdicts("rmse", "RMSE", [won & ~split for won in wins], among)
+        if split.any():
+            yield (
+                f"In {counted(split.sum(), 'comparison')}{common(split, among)}, RMSE favours one of "
+                f"{self.both_names}, and median absolute error the other."
+            )
+        elif not (wins[0] | wins[1]).any():
+            extent = f" in any of {int(among.sum()):,} comparisons" if among.sum() > 1 else ""
+            yield f"{self.both_names} do not differ clearly in RMSE{extent}."
+
+    def _by_median(self, among: xr.DataArray, noun: str) -> Iterator[str]:
+        first, second = self._both(self.summary["rmse"])
+        worst = extreme((first / second + second / first).fillna(0).where(among))
+        values = " against ".join(number(rmse.sel(worst)) for rmse in (first, second))
+        yield (
+            f"In {counted(among.sum(), noun)} of {self.both_names} the RMSE names no winner, for "
+            f"undetermined fits, twins or a few wild estimates dominate it: {values}"
+            f"{at(self.summary, worst)}."
+        )
+        wins = self._wins("median_abs_error", among)
+        yield from self._verdicts("median_abs_error", "median absolute error", wins, among)
+        if not (wins[0] | wins[1]).any():
+            yield "Their median absolute errors do not differ clearly there."
+
+    def _verdicts(
+        self, name: str, title: str, wins: list[xr.DataArray], among: xr.DataArray
+    ) -> Iterator[str]:
+        values = self._both(self.summary[name])
+        for side in sorted((0, 1), key=lambda side: -int(wins[side].sum())):
+            if (won := wins[side]).any():
+                gain = (1 - values[side] / values[1 - side]).where(won)
+                best, by = extreme(gain), "by up to" if won.sum() > 1 else "by"
+                yield (
+                    f"{self.names[side]} has a lower {title} than {self.names[1 - side]} in "
+                    f"{part_of(won, among, 'comparison')}, {by} {percent(gain.sel(best))}"
+                    f"{at(self.summary, best)}."
+                )

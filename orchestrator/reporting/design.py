@@ -1,0 +1,221 @@
+"""A campaign's design in sentences, as the methods section of a paper would give it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import PurePath
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from data2ld.orchestrator.campaign.campaign import Campaign
+from data2ld.orchestrator.campaign.sampling import Schedule
+from data2ld.orchestrator.campaign.scenario import Scenario
+from data2ld.orchestrator.summaries.catalogue import MEASURES
+from data2ld.orchestrator.summaries.marks import planned
+from data2ld.orchestrator.summaries.precision import TARGETS
+from data2ld.orchestrator.summaries.wording import counted, listed, percent, spell, symbol
+
+_MOST_VALUES = 16
+_MOST_SCENARIOS = 12
+_SPACINGS = {"equal": "equally spaced", "random": "random", "log": "log-spaced"}
+_TRUE_SCALES = {
+    "range": "whose SD is σ times the range of the series’ true values",
+    "absolute": "whose SD is σ, in the units of the data",
+    "proportional": "whose SD is σ times the true value",
+    "log": "whose SD is σ on the logarithmic scale",
+    "combined": "whose variance is floor² + (σ × the true value)²",
+}
+
+
+class Paragraph(NamedTuple):
+    topic: str
+    text: str
+    equations: Sequence[str] = ()
+
+
+def design(campaign: Campaign, summary: xr.Dataset) -> list[Paragraph]:
+    data = [_real_data(campaign, summary)] if campaign.real else list(_scenarios(campaign))
+    size = [] if campaign.real else [Paragraph("Size", " ".join(_size(campaign, summary)))]
+    return [*data, *_models(campaign), Paragraph("Methods", " ".join(_methods(campaign))), *size]
+
+
+def _values(values: Sequence[Any], joint: str = "and") -> str:
+    words = [f"{value:.6g}" if isinstance(value, float) else str(value) for value in values]
+    if len(words) > _MOST_VALUES:
+        return f"{', '.join(words[:3])}, …, {words[-1]} ({len(words):,} in all)"
+    return f" {joint} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def _equalities(values: Mapping[str, Any]) -> str:
+    def shown(value: Any) -> str:
+        return f"({_values(value)})" if isinstance(value, list | tuple) else _values([value])
+
+    return _values([f"{name} = {shown(value)}" for name, value in values.items()])
+
+
+def _equations(keys: Mapping[str, Any]) -> list[str]:
+    defined = {**keys.get("outputs", {}), **keys.get("derived", {})}
+    return [*keys["equations"], *(f"{name} = {text}" for name, text in defined.items())]
+
+
+def _real_data(campaign: Campaign, summary: xr.Dataset) -> Paragraph:
+    data = campaign.to_dict()["data"]
+    names = [PurePath(path).name for path in data.get("files") or [data["file"]]]  # a path may name its user
+    source = f"one for each {data['by']} in {names[0]}" if "by" in data else f"the files {listed(names)}"
+    return Paragraph(
+        "Data",
+        f"{counted(summary.attrs['replicates'], 'real data set')}: {source}. There is no truth, so "
+        "the measures describe how the estimates vary between data sets, and not their accuracy.",
+    )
+
+
+def _scenarios(campaign: Campaign) -> Iterator[Paragraph]:
+    """What all scenarios share is said once."""
+    own = {
+        label: [_truth(campaign, scenario), *_sampling(campaign, scenario), *_noise(campaign, scenario)]
+        for label, scenario in campaign.scenarios.items()
+    }
+    shared = [part for part in next(iter(own.values())) if all(part in parts for parts in own.values())]
+    yield from shared
+    for label, parts in list(own.items())[:_MOST_SCENARIOS] if "" not in own else ():
+        rest = [part for part in parts if part not in shared]
+        text = " ".join(part.text for part in rest) or "As above."
+        yield Paragraph(f"Scenario {label}", text, [line for part in rest for line in part.equations])
+    if left_out := len(list(own)[_MOST_SCENARIOS:]):
+        yield Paragraph("Other scenarios", f"{left_out:,} more are under Provenance.")
+
+
+def _truth(campaign: Campaign, scenario: Scenario) -> Paragraph:
+    fixed = {name: x for name, x in scenario.values({}).items() if name not in campaign.swept}
+    text = "The data come from " + (
+        "these equations" if scenario.model else f"the generator {scenario.truth.use}"
+    )
+    text += f", with {_equalities(fixed)}." if fixed else "."
+    for name in campaign.swept:
+        text += f" The true {name} is {_values(campaign.grid[name], 'or')}."
+    experiments = scenario.experiments
+    if len(experiments) > 1:
+        text += f" A data set has {len(experiments):,} experiments: {listed([x.label for x in experiments])}."
+    elif experiments and experiments[0].initial:
+        text += f" At t = {experiments[0].start:g}, {_equalities(experiments[0].initial)}."
+    lines = _equations(scenario.model.to_dict()) if scenario.model else []
+    lines += [f"{name} = {x}" for name, x in scenario.truth.inputs.items() if not isinstance(x, Mapping)]
+    return Paragraph("Truth", text, lines)
+
+
+def _times(campaign: Campaign, schedule: Schedule) -> str:
+    if schedule.spacing:
+        count = _values(campaign.grid["N"], "or")
+        return f"N = {count} {_SPACINGS[schedule.spacing]} times from {schedule.first:g} to {schedule.last:g}"
+    lists = {name: f"t = {_values(series.times.tolist())}" for name, series in schedule.listed.items()}
+    same = len(set(lists.values())) == 1
+    return next(iter(lists.values())) if same else "; ".join(f"{x} for {name}" for name, x in lists.items())
+
+
+def _sampling(campaign: Campaign, scenario: Scenario) -> Iterator[Paragraph]:
+    if times := list(dict.fromkeys(_times(campaign, schedule) for schedule in scenario.schedules)):
+        series = listed(scenario.observed) or "Each series"
+        when = times[0] if len(times) == 1 else "times that differ between the experiments"
+        yield Paragraph(
+            "Sampling", f"{series} {'are' if len(scenario.observed) > 1 else 'is'} observed at {when}."
+        )
+
+
+def _noise(campaign: Campaign, scenario: Scenario) -> Iterator[Paragraph]:
+    if scenario.model is None:
+        given = [
+            f"{symbol(x)} = {_values(campaign.grid[x], 'or')}" for x in ("sigma", "N") if x in campaign.grid
+        ]
+        meaning = f" It is given {listed(given)}, and decides what that means." if given else ""
+        yield Paragraph("Noise", f"The generator adds its own noise.{meaning}")
+        return
+    keys = scenario.noise.model_dump(exclude_defaults=True)
+    law = f"Student-t noise ({keys.pop('df'):g} degrees of freedom)" if "df" in keys else "Gaussian noise"
+    text = f"{law} {_TRUE_SCALES[scenario.noise.scale]}, with σ = {_values(campaign.grid['sigma'], 'or')}."
+    ar1 = keys.pop("ar1", 0)
+    text += (
+        f" Successive errors are AR(1), with correlation {ar1:g}." if ar1 else " The errors are independent."
+    )
+    further = {
+        "floor": "The floor is {}.",
+        "multiplier": "The SD is multiplied by: {}.",
+        "lloq": "Values are censored below {}.",
+        "process": "White noise also drives the equations, with intensity: {}.",
+    }
+    for key, sentence in further.items():
+        if value := keys.get(key):
+            text += " " + sentence.format(_equalities(value) if isinstance(value, Mapping) else spell(value))
+    yield Paragraph("Noise", text)
+
+
+def _assumed_noise(table: Any) -> str:
+    keys = {key: x for key, x in table.items() if x} if isinstance(table, Mapping) else {}
+    return f"the noise {_equalities(keys)}".replace("True", "true") if keys else "independent Gaussian noise"
+
+
+def _models(campaign: Campaign) -> Iterator[Paragraph]:
+    true = [
+        scenario.model.to_dict()["equations"] if scenario.model else None
+        for scenario in campaign.scenarios.values()
+    ]
+    for label, model in campaign.models.items():
+        keys = model.to_dict()
+        same = bool(true) and all(equations == keys["equations"] for equations in true)
+        known = [name for name in keys.get("initial", {}) if name != "t"]
+        initial = (
+            f"The initial {listed(known)} {'are' if len(known) > 1 else 'is'} given"
+            if known
+            else "Initial values are estimated"
+        )
+        text = (
+            f"{'The true equations are' if same else 'These equations are'} fitted, assuming "
+            f"{_assumed_noise(keys.get('noise'))}, to estimate {listed(campaign.estimands(label))}. "
+            f"{initial}."
+        )
+        limits = {name: x for name, x in keys.get("parameters", {}).items() if isinstance(x, Mapping)}
+        words = {"value": "=", "min": "≥", "max": "≤"}
+        if held := [
+            f"{name} {words[key]} {x:g}"
+            for name, own in limits.items()
+            for key, x in own.items()
+            if key in words
+        ]:
+            text += f" It holds {_values(held)}."
+        yield Paragraph(f"Model {label}".strip(), text, () if same else _equations(keys))
+
+
+def _methods(campaign: Campaign) -> Iterator[str]:
+    methods = []
+    for label in campaign.grid["method"]:
+        use, settings = campaign.method_spec(label)
+        details = [*[use] * (use != label), *([_equalities(settings)] if settings else [])]
+        methods.append(f"{label} ({', '.join(details)})" if details else label)
+    rivals = len(methods) > 1 or len(campaign.models) > 1
+    yield f"{_values(methods)}, with {100 * campaign.level:g}% intervals."
+    if rivals:
+        yield "Every method and model is fitted to the same data sets."
+    if campaign.null:
+        yield f"An interval rejects the null value {_equalities(campaign.null)} if it excludes it."
+
+
+def _size(campaign: Campaign, summary: xr.Dataset) -> Iterator[str]:
+    settings = summary["n_ok"].size // len(campaign.grid["method"]) // len(campaign.models)
+    where = f" in each of {settings:,} settings" if settings > 1 else ""
+    least, most = int(planned(summary).min()), int(planned(summary).max())
+    start = "" if least == most else f"{least:,} to "
+    yield f"{start}{counted(most, 'data set')}{where}, from the seed {campaign.seed}."
+    if campaign.precision:
+        goals = [
+            f"{percent(target)} of the {_title(str(TARGETS[name]))}"
+            if TARGETS[name]
+            else f"{100 * target:.3g} points in {_title(name)}"
+            for name, target in campaign.precision.items()
+        ]
+        yield f"A setting stops once its Monte Carlo errors are at most {listed(goals)}."
+        yield f"The limit is {counted(campaign.replicates, 'data set')}."
+        if capped := int((summary["n_done"] == campaign.replicates).sum()) * settings // summary["n_ok"].size:
+            yield f"{counted(capped, 'setting')} ran to the limit, and may be less precise."
+
+
+def _title(name: str) -> str:
+    title = MEASURES[name].title
+    return title if title.isupper() else title[0].lower() + title[1:]

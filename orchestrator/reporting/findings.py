@@ -1,0 +1,157 @@
+"""The few things that a campaign shows, computed from its summary and put in sentences."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import xarray as xr
+from scipy.special import bdtr, bdtrc
+
+from data2ld.orchestrator.reporting.comparisons import CHANCE, FEWEST, beyond_chance, comparisons
+from data2ld.orchestrator.summaries.catalogue import has_models
+from data2ld.orchestrator.summaries.cautions import cautions
+from data2ld.orchestrator.summaries.marks import dominated
+from data2ld.orchestrator.summaries.wording import (
+    at,
+    counted,
+    extreme,
+    listed,
+    number,
+    part_of,
+    percent,
+)
+
+_SLACK = 0.2  # of the nominal error rate, by which an actual one may differ: 4 to 6% for 5%
+_LARGE_BIAS = 0.25  # empirical SEs. Less adds under 3% to the RMSE
+_MOST_PARAMETERS = 6
+
+
+class Finding(NamedTuple):
+    topic: str
+    sentences: list[str]
+    warns: bool = False
+
+
+def findings(summary: xr.Dataset) -> list[Finding]:
+    found = [Finding("Take care", [*_failures(summary), *cautions(summary)], warns=True)]
+    if summary.attrs["real"]:
+        found.append(Finding("Estimates", list(_estimates(summary))))
+    else:
+        rivals = ["method", *(name for name in ("model", "scenario") if summary.attrs[f"{name}s"])]
+        accuracy = [text for name in rivals if summary.sizes[name] > 1 for text in comparisons(summary, name)]
+        found.append(Finding("Accuracy", [*accuracy, *_efficiency(summary)]))
+        found += [Finding("Coverage", list(_coverage(summary))), Finding("Bias", list(_bias(summary)))]
+    found += [Finding("Tests", list(_rejection(summary))), Finding("Model choice", list(_choice(summary)))]
+    return [finding for finding in found if finding.sentences]
+
+
+def _span(summary: xr.Dataset, shares: xr.DataArray) -> str:
+    """From the least to the greatest, each with its place."""
+    least, most = (f"{percent(shares.sel(x))}{at(summary, x)}" for x in (extreme(-shares), extreme(shares)))
+    return percent(shares.max()) if percent(shares.min()) == percent(shares.max()) else f"{least} to {most}"
+
+
+def _off_nominal(share: xr.DataArray, n: xr.DataArray, rate: float) -> tuple[xr.DataArray, xr.DataArray]:
+    """Where an error rate is clearly above `rate`, and clearly below it, by exact binomial tests."""
+    count, chance = (share * n).round().fillna(0).astype(int), CHANCE / 2 / max(int(share.count()), 1)
+    above = (share > (1 + _SLACK) * rate) & (bdtrc((count - 1).clip(0), n, rate) < chance)
+    return above, (share < (1 - _SLACK) * rate) & (bdtr(count, n, rate) < chance)
+
+
+def _failures(summary: xr.Dataset) -> Iterator[str]:
+    if failed := int(summary["n_failed"].sum()):
+        share = summary["n_failed"] / summary["n_done"]
+        worst = extreme(share)
+        verb, most = "is" if failed == 1 else "are", "up to " if share.size > 1 else ""
+        yield (
+            f"{counted(failed, 'fit')} {verb} not ok: {most}{percent(share.sel(worst))} of a cell"
+            f"{at(summary, worst)}. The measures leave them out, which can flatter a method."
+        )
+
+
+def _efficiency(summary: xr.Dataset) -> Iterator[str]:
+    ratio = summary["rmse"] / summary["bound"]
+    ratio = ratio.where(
+        summary["efficiency"].notnull() & ~dominated(summary, "rmse") & (summary["n_ok"] >= FEWEST)
+    )
+    if ratio.count():
+        worst = extreme(ratio)
+        least = f"{number(ratio.min(), 3)} to " if ratio.count() > 1 else ""
+        where = at(summary, worst, "most for " if least else "")
+        yield f"The RMSE is {least}{number(ratio.max(), 3)} times the Cramér–Rao bound{where}."
+
+
+def _coverage(summary: xr.Dataset) -> Iterator[str]:
+    coverage, level = summary["coverage"], summary.attrs["level"]
+    if not coverage.count():
+        return
+    under, over = _off_nominal(1 - coverage, summary["n_interval"], 1 - level)
+    for cells, verb, sign in (under, "falls short of", -1), (over, "exceeds", 1):
+        if cells.any():
+            worst = extreme(sign * coverage.where(cells))
+            yield (
+                f"Coverage {verb} {100 * level:g}% in {part_of(cells, coverage.notnull(), 'case')}. "
+                f"It {'reaches' if cells.sum() > 1 else 'is'} "
+                f"{percent(coverage.sel(worst))}{at(summary, worst)}."
+            )
+    if not (under | over).any():
+        yield f"Coverage is {_span(summary, coverage)}, and nowhere clearly differs from {100 * level:g}%."
+
+
+def _bias(summary: xr.Dataset) -> Iterator[str]:
+    marked = dominated(summary, "bias")
+    bias = summary["bias"].where(~marked & (summary["empirical_se"] > 0) & (summary["bound"] != 0))
+    size = abs(bias) / summary["empirical_se"]
+    large = beyond_chance(bias, summary["bias_mcse"], summary["n_estimate"]) & (size > _LARGE_BIAS)
+    if large.any():
+        worst = extreme(size.where(large))
+        relative = summary["relative_bias"].sel(worst)
+        yield (
+            f"Bias exceeds a quarter of the estimates’ SD in {part_of(large, bias.notnull(), 'case')}. "
+            f"At worst{at(summary, worst)} it is {number(bias.sel(worst))}: "
+            f"{number(size.sel(worst))} SDs"
+            + (f", or {percent(relative)} of the truth." if relative.notnull() else ".")
+        )
+    elif bias.count():
+        aside = ", leaving aside those that undetermined fits dominate" if marked.any() else ""
+        yield f"No bias is both clear and above a quarter of the estimates’ SD{aside}."
+
+
+def _rejection(summary: xr.Dataset) -> Iterator[str]:
+    size = 1 - summary.attrs["level"]
+    for name, null in zip(summary.attrs["null"], summary.attrs["null_values"], strict=True):
+        if name not in summary["parameter"]:
+            continue
+        own = summary[["rejection", "truth", "n_interval"]].sel(parameter=name, drop=True)
+        rejection, claim = own["rejection"], f"{name} = {null:.12g}"
+        if (errors := rejection.where(own["truth"] == null)).count():
+            above, _ = _off_nominal(errors, own["n_interval"], size)
+            verdict = f"{'' if above.any() else 'not '}clearly above {percent(size)}"
+            yield f"Where {claim} is true, the type I error is {_span(summary, errors)}: {verdict}."
+        if (power := rejection.where(own["truth"].notnull() & (own["truth"] != null))).count():
+            yield f"Where {claim} is false, the power is {_span(summary, power)}."
+        if (unknown := rejection.where(own["truth"].isnull())).count():
+            yield f"The intervals exclude {claim} in {_span(summary, unknown)} of the data sets."
+
+
+def _choice(summary: xr.Dataset) -> Iterator[str]:
+    if not has_models(summary) or not summary["chosen_aic"].count():
+        return
+    models = summary["model"].to_numpy().tolist()
+    for name, criterion in ("chosen_aic", "AIC"), ("chosen_bic", "BIC"):
+        shares = {model: summary[name].sel(model=model, drop=True) for model in models}
+        ranking = sorted(models, key=lambda model: -float(shares[model].mean()))
+        named = ranking[: 1 if len(models) == 2 else 3]  # of two, one tells the other
+        often = [f"{model} in {_span(summary, shares[model])}" for model in named]
+        yield f"{criterion} chooses {listed(often)} of the data sets."
+
+
+def _estimates(summary: xr.Dataset) -> Iterator[str]:
+    """For real data, under the first method."""
+    first = summary[["lower_quartile", "median_estimate", "upper_quartile"]].isel(method=[0])
+    rows = first.to_dataframe().dropna()
+    for labels, (low, median, high) in zip(rows.index[:_MOST_PARAMETERS], rows.to_numpy(), strict=False):
+        place = dict(zip(map(str, rows.index.names), labels, strict=True))
+        yield (
+            f"{place.pop('parameter')}{at(summary, place)} has a median of {number(median, 3)}, and the "
+            f"middle half of the data sets lie from {number(low, 3)} to {number(high, 3)}."
+        )

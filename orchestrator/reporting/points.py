@@ -1,0 +1,170 @@
+"""One measure of every series, drawn along a panel: its value, 95% Monte Carlo interval and yardstick."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from numpy.typing import NDArray
+
+from data2ld.engine.internal import GREY, INK
+from data2ld.orchestrator.reporting.panels import Series, View, log_scale
+from data2ld.orchestrator.summaries.catalogue import MEASURES
+from data2ld.orchestrator.summaries.marks import dominated, median_beside
+from data2ld.orchestrator.summaries.measures import SHARES, share_limits
+
+Floats = NDArray[np.float64]
+
+Z = 1.96
+YARDSTICK: dict[str, Any] = {"color": INK, "linestyle": "--", "linewidth": 1.0}
+
+_BAND: dict[str, Any] = {"color": GREY, "alpha": 0.22, "linewidth": 0}
+_MARKER_SCALES = {"s": 0.85, "D": 0.8, "P": 1.15, "X": 1.15}  # so that all look as large as a circle
+_LEAST_RATIO = 1.3  # between the ends of an axis of RMSE over the bound, lest it magnify mere chance
+
+
+class Axis:
+    """The horizontal axis of a panel. Series stand side by side at each place, so that ties hide none."""
+
+    def __init__(self, centres: Floats, joined: bool, logarithmic: bool = False) -> None:
+        self.centres, self.joined, self.logarithmic = centres, joined, logarithmic
+        self._even = np.log(centres) if logarithmic else centres
+        self._gap = float(np.diff(self._even).min()) if len(centres) > 1 else 1.0
+
+    def at(self, shift: float) -> Floats:
+        """Each place, moved by a share of the smallest gap."""
+        moved = self._even + shift * self._gap
+        return np.exp(moved) if self.logarithmic else moved
+
+    def beside(self, position: int, count: int) -> Floats:
+        return self.at((position - (count - 1) / 2) * min(0.07 if self.joined else 0.16, 0.7 / count))
+
+
+class Points:
+    """What a figure draws of one measure, in the units that it shows."""
+
+    def __init__(self, view: View, name: str, over_bound: bool = False) -> None:
+        self.view, self.name, self.over_bound = view, name, over_bound
+        summary, measure = view.summary, MEASURES[name]
+        value, mcse = summary[name], summary[f"{name}_mcse"]
+        low, high = value - Z * mcse, value + Z * mcse
+        if name in SHARES:
+            n = summary[str(measure.denominator)].broadcast_like(value).transpose(*value.dims)
+            low, high = (value.copy(data=end) for end in share_limits(value.to_numpy(), n.to_numpy(), Z))
+        elif not measure.signed:
+            low = low.where(~(low < value / 2), value / 2)  # a logarithmic axis cannot show 0
+        marked, median = dominated(summary, name), median_beside(summary, name)
+        drawn = {"value": value, "low": low, "high": high, "median": median.where(marked)}
+        unit = summary["bound"] if over_bound else 0.01 if measure.percent else 1
+        self.data = xr.Dataset({key: (x / unit).where(np.isfinite(x)) for key, x in drawn.items()})
+        self.data = self.data.assign(marked=marked, lost=summary["n_failed"] > 0)
+        self.label = "RMSE / bound" if over_bound else measure.title + (" (%)" if measure.percent else "")
+
+    def draw(self, axes: Axes, axis: Axis, places: Sequence[Mapping[str, Any]]) -> None:
+        """`places` has the labels of each position on `axis`."""
+        if axis.logarithmic:
+            log_scale(axes, "x")
+        self._yardstick(axes, axis, places)
+        heights = []
+        for position, series in enumerate(self.view.series):
+            x, own = axis.beside(position, len(self.view.series)), along(self.data, places, series.place)
+            value, marked = own["value"].to_numpy(), own["marked"].to_numpy()
+            if axis.joined:
+                axes.plot(x, value, color=series.colour, linewidth=1.1)
+            axes.vlines(x, own["low"], own["high"], color=series.colour, linewidth=1.1)
+            markers(axes, x, value, own["lost"].to_numpy(), series)
+            if marked.any():
+                self._warn(axes, x[marked], value[marked], own["median"].to_numpy()[marked], series)
+            heights += [value, own["median"].to_numpy()]
+        axes.set_xlim(axis.at(-0.5)[0], axis.at(0.5)[-1])
+        self._scale(axes, np.concatenate(heights))
+
+    def _warn(self, axes: Axes, x: Floats, value: Floats, median: Floats, series: Series) -> None:
+        warn(axes, self.view, x, value)
+        if np.isfinite(median).any():
+            axes.vlines(x, median, value, color=series.colour, linewidth=0.8, linestyle=":")
+            axes.plot(x, median, "x", color=series.colour, markersize=5)
+            label = MEASURES[str(MEASURES[self.name].median)].title.lower()
+            self.view.legend[label] = Line2D([], [], color=INK, marker="x", markersize=5, linestyle="")
+
+    def _yardstick(self, axes: Axes, axis: Axis, places: Sequence[Mapping[str, Any]]) -> None:
+        view, level = self.view, self.view.summary.attrs["level"]
+        if self.over_bound:
+            axes.axhline(1, **YARDSTICK)
+            view.legend["Cramér–Rao bound"] = Line2D([], [], **YARDSTICK)
+        elif self.name == "rmse":
+            self._bounds(axes, axis, places)
+        elif self.name == "rejection":
+            axes.axhline(100 * (1 - level), **YARDSTICK)
+            view.legend[f"nominal size, {100 * (1 - level):.6g}%"] = Line2D([], [], **YARDSTICK)
+        elif self.name in SHARES and "coverage" in self.name:
+            # Where an exact interval's coverage would fall, given the most intervals that a series has there.
+            most = view.summary[["n_interval"]].max(list(view.series[0].place))
+            n = along(most, places)["n_interval"].to_numpy()
+            half = Z * np.sqrt(level * (1 - level) / np.where(n > 0, n, np.nan))
+            ends = (100 * np.repeat(np.clip(level + sign * half, 0, 1), 2) for sign in (-1, 1))
+            axes.fill_between(np.stack([axis.at(-0.5), axis.at(0.5)], 1).ravel(), *ends, **_BAND)
+            axes.axhline(100 * level, **YARDSTICK)
+            view.legend[f"nominal {100 * level:g}% and its Monte Carlo band"] = Patch(**_BAND)
+        elif MEASURES[self.name].signed and "bias" in self.name:
+            axes.axhline(0, **YARDSTICK)
+
+    def _bounds(self, axes: Axes, axis: Axis, places: Sequence[Mapping[str, Any]]) -> None:
+        """A dash under each series, or one line where they share the bound."""
+        series = self.view.series
+        bounds = np.array([along(self.view.summary[["bound"]], places, x.place)["bound"] for x in series])
+        bounds[~np.isfinite(bounds)] = np.nan
+        if np.isnan(bounds).all():
+            return
+        if axis.joined and (bounds == bounds[0]).all():
+            axes.plot(axis.centres, bounds[0], **YARDSTICK)
+            self.view.legend["Cramér–Rao bound"] = Line2D([], [], **YARDSTICK)
+            return
+        dash: dict[str, Any] = {"color": INK, "marker": "_", "markersize": 12, "linestyle": ""}
+        for position, bound in enumerate(bounds):
+            axes.plot(axis.beside(position, len(series)), bound, **dash)
+        self.view.legend["Cramér–Rao bound"] = Line2D([], [], **dash)
+
+    def _scale(self, axes: Axes, heights: Floats) -> None:
+        measure = MEASURES[self.name]
+        if self.name in SHARES:
+            bottom, top = axes.get_ylim()
+            margin = 0.04 * (top - bottom)
+            axes.set_ylim(max(bottom, -margin), min(top, 100 + margin))
+        elif not measure.signed and all_positive(heights):
+            axes.set_yscale("log")
+            bottom, top = axes.get_ylim()
+            stretch = max(_LEAST_RATIO * bottom / top, 1) ** 0.5
+            axes.set_ylim(bottom / stretch, top * stretch)
+            log_scale(axes, "y")
+
+
+def along(data: xr.Dataset, places: Sequence[Mapping[str, Any]], also: Mapping[str, Any] = {}) -> xr.Dataset:
+    """The values at each of `places`, which have the same keys."""
+    labels = {name: [place[name] for place in places] for name in places[0]}
+    labels |= {name: [label] * len(places) for name, label in also.items()}
+    picks = {name: xr.Variable("(place)", own) for name, own in labels.items() if name in data.dims}
+    return data.sel(picks) if picks else data.expand_dims({"(place)": len(places)})
+
+
+def all_positive(values: Floats) -> bool:
+    return bool((values > 0).any() and not (values <= 0).any())
+
+
+def warn(axes: Axes, view: View, x: Floats, y: Floats) -> None:
+    """Mark the points that undetermined fits dominate."""
+    for point in zip(x, y, strict=True):
+        axes.annotate("!", point, (4, 1), textcoords="offset points", weight="bold", fontsize=9)
+        view.legend["dominated by undetermined fits"] = Line2D([], [], color=INK, marker="$!$", linestyle="")
+
+
+def markers(axes: Axes, x: NDArray, y: NDArray, lost: NDArray, series: Series) -> None:
+    """Hollow where fits were `lost`."""
+    for which, face in (~lost, series.colour), (lost, "white"):
+        if which.any():
+            size = 5 * _MARKER_SCALES.get(series.marker, 1.0)
+            style = {"color": series.colour, "markerfacecolor": face, "markersize": size, "zorder": 3}
+            axes.plot(x[which], y[which], series.marker, **style)  # type: ignore[arg-type]

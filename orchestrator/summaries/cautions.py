@@ -1,0 +1,74 @@
+"""What a reader must know before trusting a summary's numbers. Every form of it prints these."""
+
+from collections.abc import Iterator
+
+import xarray as xr
+
+from data2ld.orchestrator.summaries.catalogue import FLAGS
+from data2ld.orchestrator.summaries.marks import dominated
+from data2ld.orchestrator.summaries.wording import at, counted, extreme, listed, percent
+
+MANY = 0.05  # of a cell's ok fits
+
+_MEANINGS = {  # count: what those fits do, and what follows
+    "n_on_bound": (
+        "lie on a bound",
+        "That shrinks the error: the RMSE can beat the Cramér–Rao bound, and coverage can be off.",
+    ),
+    "n_twin": (
+        "lie on a twin of the truth: other values that fit the data as well",
+        "Bias, RMSE and coverage then measure which twin was found. Set bounds that leave only one.",
+    ),
+    "n_alternatives": ("have another optimum that fits about as well", ""),
+    "n_doubtful_search": ("may have missed a better optimum", ""),
+    "n_weak_noise": ("have too few data to show their noise", ""),
+    "n_biased": ("are moved by a basis, a prior or a lopsided posterior", ""),
+}
+
+
+def cautions(summary: xr.Dataset) -> list[str]:
+    notes = [
+        summary.attrs["code_note"],
+        *_undetermined(summary),
+        *_flagged(summary),
+        summary.attrs["noise_note"],
+    ]
+    if unrecorded := int(summary["n_unrecorded"].sum()):
+        notes.append(
+            f"Flags and likelihoods are not recorded for {counted(unrecorded, 'ok fit')}, as in stores of "
+            "format 1. Of their warnings, only an unlimited interval can still be seen."
+        )
+    return [note for note in notes if note]
+
+
+def many(summary: xr.Dataset, count: str) -> xr.DataArray:
+    return summary[count] > MANY * (summary["n_ok"] - summary["n_unrecorded"])
+
+
+def _undetermined(summary: xr.Dataset) -> Iterator[str]:
+    measure, what = ("mean_estimate", "mean") if summary.attrs["real"] else ("rmse", "RMSE")
+    marked = dominated(summary, measure)
+    if marked.any():
+        share = summary["n_arbitrary"] / summary["n_estimate"].where(marked)
+        worst = extreme(share)
+        names = marked["parameter"][marked.any([name for name in marked.dims if name != "parameter"])]
+        cells = f"{int(marked.any('parameter').sum()):,} of {counted(summary['n_ok'].size, 'cell')}"
+        yield (
+            f"Fits whose values the data do not determine dominate the {what} of "
+            f"{listed(names.values.tolist())} in {cells}. They are up to {percent(share.sel(worst))} of the "
+            f"ok fits{at(summary, worst)}. Such values are arbitrary, so numbers marked ! do not rank "
+            "methods: read the median measures."
+        )
+
+
+def _flagged(summary: xr.Dataset) -> Iterator[str]:
+    for count in dict.fromkeys([*_MEANINGS, *(f"n_{flag}" for flag in FLAGS if flag != "undetermined")]):
+        if (cells := many(summary, count)).any():
+            share = summary[count] / (summary["n_ok"] - summary["n_unrecorded"]).where(cells)
+            worst = extreme(share)
+            action, consequence = _MEANINGS.get(count, (f"have the flag {count.removeprefix('n_')}", ""))
+            extent = (
+                f"In {int(cells.sum()):,} of {counted(cells.size, 'cell')}, up to " if cells.size > 1 else ""
+            )
+            fits = f"{extent}{percent(share.sel(worst))} of the ok fits{at(summary, worst)}"
+            yield f"{fits} {action}. {consequence}".strip()

@@ -1,0 +1,122 @@
+"""Exact quantiles and their errors, in two passes over blocks of replicates that are never held together.
+
+The first pass keeps every s-th order statistic of each block. These landmarks place any rank to within s
+for each block, and so give two limits between which a quantile and its neighbours must lie. The second pass
+counts the values up to the lower limit and keeps only those strictly between the two, so ties cost nothing.
+With s the root of a block's length, each pass keeps under 1% of a large cell.
+
+The last axis of an array is the replicate, and NaN marks a value that does not count.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from data2ld.orchestrator.summaries.moments import Floats
+
+Integers = NDArray[np.int64]
+
+_REACH = 6  # SDs of a sample quantile's rank, beyond which a neighbour carries no weight in its error
+_LEAST_REACH = 20  # ranks, for the skewed weights of small samples
+
+
+class Landmarks(NamedTuple):
+    n: Integers
+    values: Floats
+    stride: int
+
+
+class Limits(NamedTuple):
+    low: Floats
+    high: Floats
+
+
+class Window(NamedTuple):
+    limits: Limits
+    n: Integers
+    up_to_low: Integers
+    between: Floats
+
+
+def landmarks(ordered: Floats, stride: int) -> Landmarks:
+    """Of one sorted block. All blocks must have the same stride."""
+    return Landmarks(_count(ordered), ordered[..., stride - 1 :: stride].copy(), stride)
+
+
+def limits(blocks: Sequence[Landmarks], q: float) -> Limits:
+    """Up to the j-th pooled landmark lie at least j·s values, and below it fewer than (j + blocks)·s."""
+    pooled = np.sort(np.concatenate([block.values for block in blocks], axis=-1))
+    first, last = _neighbours(np.sum([block.n for block in blocks], axis=0), q)
+    stride = blocks[0].stride
+    places = np.stack([first // stride - len(blocks) - 1, last // stride], axis=-1)
+    found = _at(pooled, places, -np.inf, np.inf)
+    return Limits(found[..., 0], found[..., 1])
+
+
+def window(ordered: Floats, within: Limits) -> Window:
+    """Of one sorted block."""
+    up_to_low = np.count_nonzero(ordered <= within.low[..., None], axis=-1)
+    count = np.count_nonzero(ordered < within.high[..., None], axis=-1) - up_to_low
+    steps = np.arange(max(int(count.max()), 0))
+    places = np.minimum(up_to_low[..., None] + steps, ordered.shape[-1] - 1)
+    between = np.where(steps < count[..., None], np.take_along_axis(ordered, places, -1), np.nan)
+    return Window(within, _count(ordered), up_to_low, between)
+
+
+def join(blocks: Sequence[Window]) -> Window:
+    return Window(
+        blocks[0].limits,
+        np.sum([block.n for block in blocks], axis=0),
+        np.sum([block.up_to_low for block in blocks], axis=0),
+        np.sort(np.concatenate([block.between for block in blocks], axis=-1)),
+    )
+
+
+def quantile(whole: Window, q: float) -> tuple[Floats, Floats]:
+    """The interpolated quantile, and its Maritz–Jarrett standard error.
+
+    The k-th of n resampled values is the i-th of the sample with a probability that a beta distribution
+    gives, so the bootstrap needs no resampling.
+    """
+
+    def ranked(ranks: Integers) -> Floats:
+        low, high = (limit[..., None] for limit in whole.limits)
+        return _at(whole.between, ranks - whole.up_to_low[..., None], low, high)
+
+    n = np.maximum(whole.n, 1)[..., None]
+    rank = q * (n - 1)
+    below, above = ranked(np.floor(rank).astype(np.int64)), ranked(np.ceil(rank).astype(np.int64))
+    value = np.where(below == above, below, (1 - rank % 1) * below + rank % 1 * above)
+
+    first, last = (end[..., None] for end in _neighbours(n[..., 0], q))
+    ranks = first + np.arange(int((last - first).max()) + 1)
+    levels = (np.minimum(ranks, last) + 0.5) / n
+    log_density = rank * np.log(levels) + (n - 1 - rank) * np.log1p(-levels)
+    near = ranked(ranks) - value
+    counts = (ranks <= last) & np.isfinite(near)
+    weights = np.where(counts, np.exp(log_density - log_density.max(axis=-1, keepdims=True)), 0)
+    weights /= weights.sum(axis=-1, keepdims=True)
+    near = np.where(counts, near, 0)
+    near -= (weights * near).sum(axis=-1, keepdims=True)
+    error = np.sqrt((weights * near**2).sum(axis=-1))
+    return np.where(whole.n > 0, value[..., 0], np.nan), np.where(whole.n > 1, error, np.nan)
+
+
+def _neighbours(n: Integers, q: float) -> tuple[Integers, Integers]:
+    """The first and last rank, counted from 0, that the quantile and its error use."""
+    centre = (q * (n - 1)).astype(np.int64)
+    reach = (_REACH * np.sqrt(n * q * (1 - q))).astype(np.int64) + _LEAST_REACH
+    return np.maximum(centre - reach, 0), np.minimum(centre + reach, n - 1)
+
+
+def _count(values: Floats) -> Integers:
+    return np.asarray(np.count_nonzero(~np.isnan(values), axis=-1))
+
+
+def _at(ordered: Floats, places: Integers, before: Floats | float, after: Floats | float) -> Floats:
+    """The sorted values at `places`, or `before` and `after` for places beyond their ends."""
+    padded = np.concatenate([ordered, np.full((*ordered.shape[:-1], 1), np.nan)], axis=-1)
+    found = np.take_along_axis(padded, np.clip(places, 0, ordered.shape[-1]), -1)
+    return np.where(places < 0, before, np.where(np.isnan(found), after, found))

@@ -1,0 +1,100 @@
+"""The phrases that tables, notes and findings share."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from data2ld.engine.internal import rounded
+from data2ld.orchestrator.summaries.catalogue import has_models
+from data2ld.orchestrator.summaries.marks import planned
+
+_MOST_LISTED = 6
+
+
+def spell(label: Any) -> str:
+    """Numbers have 12 digits, so that 3 * 0.1 is 0.3."""
+    return f"{label:.12g}" if isinstance(label, int | float) else str(label)
+
+
+def number(value: Any, digits: int = 2) -> str:
+    return rounded(float(value), abs(float(value)), digits=digits, otherwise=digits)
+
+
+def percent(share: Any) -> str:
+    """With enough digits not to seem 0 or 100% when it is not."""
+    share = float(share)
+    gap = 100 * min(abs(share), abs(1 - share))
+    return (
+        f"{100 * share:.0f}%"
+        if gap >= 10 or gap == 0
+        else f"{rounded(100 * share, gap, digits=2, otherwise=2)}%"
+    )
+
+
+def counted(count: Any, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(words: Sequence[str], joint: str = "and") -> str:
+    if len(words) > _MOST_LISTED:
+        words = [*words[: _MOST_LISTED - 1], f"{len(words) - _MOST_LISTED + 1:,} more"]
+    return f" {joint} ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def place_label(place: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} = {spell(label)}" for name, label in place.items())
+
+
+def symbol(dimension: str) -> str:
+    return "σ" if dimension == "sigma" else dimension
+
+
+def extreme(values: xr.DataArray) -> dict[str, Any]:
+    """The labels of the largest value."""
+    position = np.unravel_index(np.nanargmax(values.to_numpy()), values.shape)
+    return {
+        str(name): values[name].to_numpy().tolist()[i] for name, i in zip(values.dims, position, strict=True)
+    }
+
+
+def at(summary: xr.Dataset, place: Mapping[str, Any], lead: str = "") -> str:
+    """As in " (k, nls, σ = 0.1)", by the dimensions that have more than one label; else nothing."""
+    varied = {name: label for name, label in place.items() if summary.sizes[name] > 1}
+    bare = ["parameter", "method", *(["model"] if has_models(summary) else [])]
+    words = [str(varied[name]) for name in bare if name in varied]
+    words += [f"{symbol(name)} = {spell(label)}" for name, label in varied.items() if name not in bare]
+    return f" ({lead}{', '.join(words)})" if words else ""
+
+
+def common(mask: xr.DataArray, among: xr.DataArray) -> str:
+    """What several marked cells have in common, as in ", all with N = 21 or 51"; else nothing."""
+    clauses = []
+    for name in mask.dims if mask.sum() > 1 else ():
+        others = [other for other in mask.dims if other != name]
+        held = mask.any(others)
+        if held.sum() < among.any(others).sum():
+            labels = listed([spell(label) for label in mask[name][held].to_numpy().tolist()], "or")
+            clauses.append(
+                f"{name} {labels}" if mask[name].dtype.kind in "OUT" else f"{symbol(str(name))} = {labels}"
+            )
+    return f", all with {' and '.join(clauses)}" if clauses else ""
+
+
+def part_of(mask: xr.DataArray, among: xr.DataArray, noun: str) -> str:
+    """As in "3 of 27 cases, all with N = 21"."""
+    return f"{int(mask.sum()):,} of {counted(among.sum(), noun)}{common(mask, among)}"
+
+
+def progress(summary: xr.Dataset) -> str:
+    """One sentence on which fits the summary covers."""
+    ok, failed, pending = (int(summary[name].sum()) for name in ("n_ok", "n_failed", "n_pending"))
+    total = ok + failed + pending
+    done = f"INCOMPLETE, {ok + failed:,} of {total:,} fits done" if pending else f"{total:,} fits"
+    outcome = f"{ok:,} ok and {failed:,} not ok" if failed or not ok else "all ok"
+    least, most = int(planned(summary).min()), int(planned(summary).max())
+    size = f"{most:,}" if least == most else f"{least:,} to {most:,}"
+    if summary.attrs["real"]:
+        return f"{done}, {outcome}; {counted(most, 'data set')}."
+    return f"{done}, {outcome}; {size} {'planned ' if pending else ''}in each cell."
