@@ -29,7 +29,7 @@ class Sampling(NamedTuple):
     @property
     def point(self) -> Array:
         """The true unknowns."""
-        return np.concatenate([self.truth.theta, self.truth.initial])
+        return np.asarray(self.truth.point)
 
 
 def _layout(series: Sequence[Mapping[str, Series]], model: Model, scenario: Scenario) -> Observations:
