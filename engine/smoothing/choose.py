@@ -3,6 +3,7 @@
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Mask
+from data2ld.engine.inference.identify import find_blind_spots, pinned
 from data2ld.engine.kernels.trust_region import CONVERGED
 from data2ld.engine.smoothing.family import Family, Jobs
 
@@ -23,6 +24,15 @@ def best_of(candidates: Jobs, score: Array, margin: float) -> Jobs:
 
 
 def by_gcv(family: Family, candidates: Jobs) -> Jobs:
-    """A candidate whose search converged goes before any other."""
-    score = np.log(family.assess(candidates).gcv(candidates.precision, len(family.design.times)))
+    """A candidate whose search converged goes before any other.
+
+    A direction that changes nothing is held, or rounding would decide how much freedom it takes.
+    """
+    own, theta = candidates[np.arange(len(candidates))], np.arange(candidates.theta.shape[1])
+    scales = family.sample.scale[own.source]
+    blind = find_blind_spots(
+        family.sample, own.source, own.precision, own.theta, scales, own.information, theta
+    )
+    own.held |= pinned(blind, own.held.shape)
+    score = np.log(family.assess(own).gcv(own.precision, len(family.design.times)))
     return best_of(candidates, score + 1e4 * (candidates.state != CONVERGED), 0.0)

@@ -125,7 +125,7 @@ def test_a_short_series_widens_the_intervals_that_rest_on_it(sample_of, method):
         return fit_batch(design, make_method(method), values, np.zeros(count, np.uint64))
 
     three = fits([10, 18, 26], 400)
-    assert (three.status == 1).mean() > 0.97
+    assert (three.status == OK).mean() > 0.97
     assert 0.9 < ((three.lower[:, 1] < 0.2) & (three.upper[:, 1] > 0.2)).mean() < 0.98
     assert all("too few observations" in text for text in map(fits([18], 5).messages.get, range(5)))
 
