@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from data2ld.engine.base.version import numerics_digest
     from data2ld.engine.data.observations import Doses, Experiment, Observations, Series
     from data2ld.engine.data.options import Options
-    from data2ld.engine.data.reader import read_data
+    from data2ld.engine.data.reader import Groups, read_data
     from data2ld.engine.fitting.batch import fit_batch, warm_up
     from data2ld.engine.language import expression
     from data2ld.engine.language.expression import Expr

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.textfile import shorten
 from data2ld.engine.data.dates import SECONDS_IN, BadTime, Moments, is_clock, is_date, read_moments
-from data2ld.engine.data.names import fold
+from data2ld.engine.data.names import fold, time_unit_in
 from data2ld.engine.data.numbers import is_number, read_numbers
 from data2ld.engine.data.observations import TimeAxis
 from data2ld.engine.data.options import Options
@@ -32,6 +32,15 @@ def kind_of_time(column: Column) -> str | None:
     return None
 
 
+def _said_order(column: Column) -> str | None:
+    """From a heading or a unit such as dd/mm/yyyy."""
+    said = re.search(
+        r"\b([dmy])\1{0,3}([-/.])([dmy])\3{0,2}\2([dmy])", f"{column.name} {column.unit}".lower()
+    )
+    order = said and said[1] + said[3] + said[4]
+    return order if order in ("dmy", "mdy", "ymd") else None
+
+
 def _read(table: Table, column: Column, options: Options) -> Moments:
     """With NaT for the missing."""
     if column.cells.dtype.kind in "Mm":
@@ -42,7 +51,7 @@ def _read(table: Table, column: Column, options: Options) -> Moments:
     if not present:
         raise table.error(f"column {column.title} holds no time. Name the time column with --time.")
     try:
-        moments = read_moments([texts[index] for index in present], options.date_order)
+        moments = read_moments([texts[index] for index in present], options.date_order or _said_order(column))
     except BadTime as error:
         raise table.cell_error(column, present[error.index], error.problem) from None
     values = np.full(len(texts), "NaT", moments.values.dtype)
@@ -202,9 +211,17 @@ def read_times(
     if column.cells.dtype.kind == "m":  # durations, which have a zero of their own
         origin = 0 * _SECOND if origin is None else origin
     elif values.dtype.kind == "m":
-        if values.max() / _SECOND > _DAY and all(re.fullmatch(r"\d+:\d\d", x) for x in column.sample()):
+        said = time_unit_in(column) or re.search(
+            r"h(?:ours?|rs?)?:m", column.name + column.unit, re.IGNORECASE
+        )
+        if (
+            values.max() / _SECOND > _DAY
+            and not said
+            and all(re.fullmatch(r"\d+:\d\d", x) for x in column.sample())
+        ):
             table.warnings.append(
-                f"Column {column.title} was read as hours:minutes. For minutes:seconds, put 0: before each."
+                f"Column {column.title} was read as hours:minutes. "
+                "For minutes:seconds, put (min:sec) in its heading."
             )
         values, day_starts = _pass_midnight(table, column, values, origin, in_one_run)
     start = _spell(values.min() if origin is None else origin, moments.zoned)

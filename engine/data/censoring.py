@@ -8,22 +8,13 @@ from numpy.typing import NDArray
 
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.base.textfile import shorten
-from data2ld.engine.data.numbers import is_number, read_numbers
+from data2ld.engine.data.numbers import is_measurement, read_numbers, wordy_cells
 from data2ld.engine.data.options import Options
 from data2ld.engine.data.table import Column, Table, as_text
 
 BELOW, ABOVE = -1, 1
 _LIMIT = re.compile(r"([<>≤≥])=?\s*(.+)")
 _UNQUANTIFIED = re.compile(r"b(?:lq|ql|l?loq|lod|dl|ld)|[<≤]=?\s*(?:l?lo[qd]|ll?q|[mr]?dl|ql)", re.IGNORECASE)
-
-
-def _wordy(column: Column) -> list[int]:
-    """The cells that may be more than a number."""
-    if column.cells.dtype.kind == "T":
-        return np.flatnonzero(np.strings.lstrip(column.cells, "0123456789.,+-eE ") != "").tolist()
-    if column.cells.dtype.kind == "O":
-        return [index for index, cell in enumerate(column.cells.tolist()) if isinstance(cell, str)]
-    return []
 
 
 def read_measurements(
@@ -35,13 +26,13 @@ def read_measurements(
     """
     missing = {as_text(marker).lower() for marker in options.missing}
     sides, bare, stated_missing = marked.copy(), {}, []
-    for index in _wordy(column):
+    for index in wordy_cells(column):
         text = as_text(column.cells[index])
         if text.lower() in missing:
             stated_missing.append(index)
         elif _UNQUANTIFIED.fullmatch(text):
             sides[index], bare[index] = BELOW, ""
-        elif (limit := _LIMIT.fullmatch(text)) and is_number(limit[2]):
+        elif (limit := _LIMIT.fullmatch(text)) and is_measurement(limit[2]):
             sides[index], bare[index] = BELOW if limit[1] in "<≤" else ABOVE, limit[2]
     cells = column.cells
     if bare:

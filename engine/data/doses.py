@@ -104,7 +104,7 @@ class Schedule:
         when[turn > 0] = _snap(when[turn > 0], times)
         place = source + events.size * (turn > 0)  # among the events at one time
         order = np.lexsort((place, when, groups[source]))
-        source, turn, when, place = (x[order] for x in (source, turn, when, place))
+        source, turn, when, place = source[order], turn[order], when[order], place[order]
         era, era_of_row = np.cumsum(resets[source] & (turn == 0)), np.zeros(events.size, np.int64)
         era_of_row[source[turn == 0]] = era[turn == 0]
         live = era == era_of_row[source]

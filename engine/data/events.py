@@ -25,8 +25,8 @@ def without_comments(table: Table) -> Table:
             marked = np.array([text.startswith("C") for text in texts])
             others = {text.lower() for text in texts if not text.startswith("C")}
             if others <= MISSING | {"0"} and not marked.all():
-                table.columns.remove(column)
-                return table.take(~marked)
+                table.leave_out("marked C", column.rows[marked])
+                return table.with_columns([x.take(~marked) for x in table.columns if x is not column])
     return table
 
 
@@ -60,14 +60,16 @@ def warn_of_unused_doses(table: Table, unused: Iterable[Column]) -> None:
 class EventRows:
     """What each row is. With `dosing` the doses will be used, so a code that is not understood is refused."""
 
-    def __init__(self, table: Table, columns: Mapping[str, Column], options: Options, dosing: bool) -> None:
-        self.table, self.columns = table, columns
+    def __init__(
+        self, table: Table, columns: Mapping[str, Column], options: Options, size: int, dosing: bool
+    ) -> None:
+        self.table, self.columns, self.dosing = table, columns, dosing
         self.options = (
             options.model_copy(update={"missing": [x for x in options.missing if not is_number(as_text(x))]})
             if columns
             else options
         )
-        self.size = len(table.columns[0].cells)
+        self.size = size
         codes, amounts = self.numbers("EVID", np.nan), self.numbers("AMT")
         codes = np.where(
             np.isnan(codes), np.where((amounts != 0) | (self.numbers("RATE") != 0), DOSE, SAMPLE), codes
@@ -87,6 +89,11 @@ class EventRows:
         self.sides: NDArray[np.int8] = -np.sign(censored).astype(np.int8)
         limited = self.sampled & ~np.isnan(self.numbers("LIMIT", np.nan))
         self.refuse("LIMIT", limited, "is a second limit, which is not supported. Remove the column.")
+
+    def left_out(self) -> dict[str, Mask]:
+        """The rows that are neither a sample nor a dose that is used, by reason."""
+        other = self.kinds == OTHER if self.dosing else self.kinds != SAMPLE
+        return {"no sample by EVID": other, "MDV = 1": (self.kinds == SAMPLE) & ~self.sampled}
 
     def numbers(self, name: str, default: float = 0.0) -> Array:
         """`default` stands for an empty cell, and for a column that is not there."""

@@ -22,6 +22,10 @@ from data2ld.engine.data.table import MISSING, TEXT, Column, Table, as_text
 Row = tuple[int, Sequence[Any]]  # its number in the file, and its cells, of which one at least is not empty
 HEAD = 1000  # rows in which the data must begin
 _ENOUGH = 30  # rows of numbers that show the shape of the data
+_TIME_FORMAT = re.compile(
+    r"[(\[]?(?:(?:min|sec|[dmyhs]{1,4})[-/.: ]){1,5}(?:min|sec|[dmyhs]{1,4})[)\]]?|hhmm(?:ss)?", re.IGNORECASE
+)
+_END_OF_HEADER = re.compile(r"\W*end.?of.?header\W*|\[data\]", re.IGNORECASE)
 
 
 def is_value(text: str) -> bool:
@@ -75,16 +79,27 @@ def _hits(cells: Sequence[str], wanted: Sequence[str]) -> int:
 
 def _is_units(line: _Line) -> bool:
     texts = [line.cells[index] for index in line.words]
-    return any(map(is_time_unit, texts)) or (bool(texts) and all(text[0] in "([" for text in texts))
+    return any(is_time_unit(text) or _TIME_FORMAT.fullmatch(text) for text in texts) or (
+        bool(texts) and all(text[0] in "([" for text in texts)
+    )
+
+
+def _end_of_preamble(lines: list[_Line], first: _Line, width: int) -> int:
+    """The last row such as "Rate, 100" that has a full row of words between it and the data."""
+    above = [line for line in lines if line.number < first.number]
+    full = [x.number for x in above if len(x.words) >= max(width, 2) and not x.values and not _is_units(x)]
+    return max((x.number for x in above if full and x.values and x.number < full[-1]), default=0)
 
 
 def _header(lines: list[_Line], data: list[_Line], wanted: Sequence[str]) -> _Line | None:
     """The row of words that best names the columns, above all but two at most of the rows of numbers."""
     width = Counter(len(line.cells) for line in data).most_common(1)[0][0]
     last = data[min(2, (len(data) - 1) // 2)].number
-    best, best_score = None, None
+    preamble_end, best, best_score = _end_of_preamble(lines, data[0], width), None, None
     for line in lines:
         if line.number >= last or line in data[:3] or not line.words:
+            continue
+        if line.number < preamble_end:
             continue
         hits = _hits([line.cells[index] for index in line.words], wanted)
         # Numbers head a column only beside a known name, where the data have a number: time, 1, 2.
@@ -100,12 +115,22 @@ def _header(lines: list[_Line], data: list[_Line], wanted: Sequence[str]) -> _Li
     return best
 
 
-def _header_in_a_title(titles: Iterable[tuple[int, str]], width: int, wanted: Sequence[str]) -> _Line | None:
-    """A header in a comment, as NumPy writes one, or with another separator than the data have."""
+def _header_in_a_title(
+    titles: Iterable[tuple[int, str]], width: int, typed: int, wanted: Sequence[str]
+) -> _Line | None:
+    """A header in a comment, as NumPy writes one, or with another separator than the data have.
+
+    The data have `width` cells, or `typed` with the empty ones at the end.
+    """
     for number, text in sorted(titles, reverse=True)[:5]:
         for separator in ("\t", ";", ",", r"\s{2,}", r"\s+(?![(\[])"):
-            cells = [cell.strip(' "') for cell in re.split(separator, text.strip())]
-            if len(cells) == width and _hits(cells, wanted):
+            cells = [
+                cell.strip(' "')
+                for cell in re.split(rf'(?:{separator})(?=(?:[^"]*"[^"]*")*[^"]*$)', text[:2000].strip())
+            ]
+            if separator == "\t" and text.startswith("\t") and len(cells) < width:
+                cells.insert(0, "")
+            if width <= len(cells) <= max(width, typed) and _hits(cells, wanted):
                 return _Line.of((number, cells))
     return None
 
@@ -118,6 +143,7 @@ def _first_data_row(table: Table, lines: list[_Line], header: _Line | None, data
         return min([start, *(i for i, line in enumerate(lines[:start]) if line.values and not line.words)])
     for line in data[:2]:
         if line.number < header.number:
+            table.leave_out("above the header", [line.number])
             table.warnings.append(f"{line.quote()} stands above the header, and was not read as data.")
     start = next(index for index, line in enumerate(lines) if line.number > header.number)
     for line in lines[start : start + 3]:
@@ -193,6 +219,7 @@ def _without_footnotes(table: Table, rows: Iterable[Row], width: int) -> Iterato
             remarks.clear()
         yield row if regular else _fit(table, row, width)
     if remarks:
+        table.leave_out("footnote", [number for number, _ in remarks])
         more = f", with {len(remarks) - 1} more below it," if remarks[1:] else ""
         table.warnings.append(f"{_Line.of(remarks[0]).quote()}{more} was taken as a footnote.")
 
@@ -218,6 +245,13 @@ def _gather(table: Table, rows: Iterator[Row], names: list[str]) -> list[Column]
         raise table.error("it has a header but no data. Check that it was saved whole.")
     lines = np.concatenate(numbers)
     return [Column(name, n, np.concatenate(parts.pop(0)), lines) for n, name in enumerate(names, 1)]
+
+
+def _add_units(table: Table, line: _Line) -> None:
+    """Where spaces separate cells, an empty one leaves no trace, so only a full row can be placed."""
+    if table.delimiter != " " or len(line.cells) == len(table.columns):
+        for index in line.words:
+            table.columns[index] = replace(table.columns[index], unit=line.cells[index])
 
 
 def _confirm_row_names(table: Table, first: _Line, quoted: bool) -> None:
@@ -248,6 +282,10 @@ def find_table(
     `length` the number of rows, if that is known before they are read.
     """
     head, lines = _read_head(table, rows)
+    for index in reversed(range(next((n for n, x in enumerate(lines) if 0 in x.values), len(lines)))):
+        if lines[index].cells and _END_OF_HEADER.fullmatch(lines[index].cells[0]):
+            head, lines = head[index + 1 :], lines[index + 1 :]
+            break
     data = [line for line in lines if len(line.values) > 1]
     if not data and table.delimiter:  # go on, so that the message can name the cell that is no number
         data = [line for line in lines[1:] if line.values and len(line.cells) > 1]
@@ -262,7 +300,8 @@ def find_table(
         titles = [*comments, *((line.number, line.cells[0]) for line in lines if len(line.cells) == 1)]
         after = header.number if header and not _is_units(header) else 0
         titles = [title for title in titles if after < title[0] < data[0].number]
-        header = _header_in_a_title(titles, width, wanted) or header
+        typed = len(head[lines.index(data[-1])][1])
+        header = _header_in_a_title(titles, width, typed, wanted) or header
     start = _first_data_row(table, lines, header, data)
     data = [line for line in data if line.number >= lines[min(start, len(lines) - 1)].number] or data
     names = list(header.cells) if header else []
@@ -286,6 +325,9 @@ def find_table(
     if table.delimiter is None:  # in a sheet, a cell beside the table is a note and shifts nothing
         body = ((number, cells[: len(names)]) for number, cells in body)
     table.columns = _gather(table, _without_footnotes(table, body, len(names)), names)
+    for line in lines[:start] if header else ():
+        if header and line.number > header.number and len(line.cells) <= len(names):
+            _add_units(table, line)
     if short:
         _confirm_row_names(table, data[0], texts.get(data[0].number, "").startswith('"'))
     table.columns = [column for column in table.columns if column.name or any(map(as_text, column.cells))]

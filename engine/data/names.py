@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
+from data2ld.engine.data.table import Column
+
 _TIME_UNIT = (
     "[mnuμ]?s|h|hrs?|d|wks?|y|yrs?|(?:milli|micro|nano|centi|m)?sec(?:ond)?s?|min(?:ute)?s?"
     "|(?:hour|day|week|month|year)s?"
@@ -25,6 +27,20 @@ _TIMELY = re.compile(
 )
 _PART_OF_A_DATE = re.compile(
     "date|datum|(?:year|quarter|month|week|day|hour|min(?:ute)?|sec(?:ond)?)s?|yr|mon?|hr|doy|jahr|monat|tag"
+)
+_UNIT_NAMES = {
+    "milliseconds": "ms|m(?:illi)?sec(?:ond)?s?",
+    "seconds": "s|sec(?:ond)?s?",
+    "minutes": "min(?:ute)?s?",
+    "hours": "h|hrs?|hours?",
+    "days": "d|days?",
+    "weeks": "wks?|weeks?",
+    "months": "months?",
+    "years": "y|yrs?|years?",
+}
+_GROUP = re.compile(
+    "(?:experiment|u?subj(?:ect)?|run|trial|patient|participant|individual|animal|mouse|rat|batch|group"
+    "|replicate|well)(?:id)?|id"
 )
 
 
@@ -67,6 +83,23 @@ def is_another(heading: str, name: str) -> bool:
     """Whether a heading is `name` with a number, as R and pandas tell equal headings apart: x.1, x...3."""
     stem = re.fullmatch(r"(.*?)[\s._]*\d+", without_unit(heading[:200]))
     return stem is not None and means(stem[1], name)
+
+
+def time_unit_in(column: Column) -> str | None:
+    """The unit of time that a column's heading, or the row of units, gives it."""
+    bare = without_unit(column.name)
+    for text in (column.unit, column.name[len(bare) :], bare if len(bare) > 1 else ""):
+        word = re.sub(r"^[\W_]*(?:in\s+)?|\W+$", "", text.casefold())
+        if unit := next((name for name, pattern in _UNIT_NAMES.items() if re.fullmatch(pattern, word)), None):
+            return unit
+    return None
+
+
+def suggests_groups(heading: str) -> bool:
+    """Whether a heading is such as id, Subject or well_no."""
+    words = re.split(r"[\W_\d]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading[:200]).casefold())
+    words = [word for word in words if word not in ("", "no", "nr", "number", "name", "code")]
+    return 0 < len(words) <= 2 and _GROUP.fullmatch(words[-1]) is not None
 
 
 def suggests_time(heading: str) -> bool:

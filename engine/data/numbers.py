@@ -34,8 +34,17 @@ def is_number(text: str) -> bool:
 
 
 def is_measurement(text: str) -> bool:
-    """Whether a cell is a number, or a limit such as <0.1."""
-    return is_number(text.lstrip("<>≤≥= ") if text[:1] in "<>≤≥" else text)
+    """Whether a cell is a number, a percentage, or a limit such as <0.1."""
+    return is_number((text.lstrip("<>≤≥= ") if text[:1] in "<>≤≥" else text).removesuffix("%").rstrip())
+
+
+def wordy_cells(column: Column) -> list[int]:
+    """The places of the cells that may be more than a number."""
+    if column.cells.dtype.kind == "T":
+        return np.flatnonzero(np.strings.lstrip(column.cells, "0123456789.,+-eE ") != "").tolist()
+    if column.cells.dtype.kind == "O":
+        return [index for index, cell in enumerate(column.cells.tolist()) if isinstance(cell, str)]
+    return []
 
 
 def holds_numbers(column: Column) -> bool:
@@ -50,7 +59,9 @@ def _conventions(texts: list[str]) -> list[str]:
     return [name for name, pattern in _PATTERNS.items() if all(map(pattern.fullmatch, texts))]
 
 
-def _shown_by_columns(table: Table) -> set[str]:
+def shown_by_columns(table: Table) -> set[str]:
+    if table.decimals is not None:
+        return table.decimals
     shown = set()
     for column in table.columns:
         texts = [as_text(cell) for cell in column.cells[:2000].tolist() if isinstance(cell, str)]
@@ -65,7 +76,7 @@ def _settle(table: Table, column: Column, texts: dict[int, str]) -> str:
     index = next((index for index, text in texts.items() if _EITHER.fullmatch(text)), None)
     if index is None:
         return "point"
-    text, shown = texts[index], _shown_by_columns(table)
+    text, shown = texts[index], shown_by_columns(table)
     small, large = text.replace(",", "."), re.sub("[.,]", "", text)
     if len(shown) == 1:
         (convention,) = shown
@@ -97,6 +108,8 @@ def _not_a_number(table: Table, column: Column, index: int, text: str, count: in
         fix = "If it is negative, write it with a minus sign in front."
     elif index == 0 and column.position == 1 and not column.name and table.delimiter:
         fix = f"Correct it, or if the row is a title, give --skip-rows {column.rows[0]}."
+    elif text.endswith("%") and is_measurement(text):
+        fix = "Give every cell of the column a percent sign, or none."
     elif text == column.name:
         fix = "The header is repeated: remove it, and tell runs apart by a column given to --experiment."
     else:
@@ -155,6 +168,11 @@ def _read_cells(table: Table, column: Column, options: Options) -> NDArray[np.fl
                 values[index] = cell
             except (OverflowError, ValueError):
                 values[index] = np.inf
+    percents = [text for text in texts.values() if text.endswith("%") and is_measurement(text)]
+    plain = [text for text in texts.values() if not text.endswith("%") and is_number(text) and text != "0"]
+    if percents and not plain and not np.nan_to_num(values).any():
+        texts = {index: text.removesuffix("%").rstrip() for index, text in texts.items()}
+        table.warnings.append(f"Column {column.title} was read in percent, so 50% is 50, not 0.5.")
     values[list(texts)] = _read_texts(table, column, texts, options)
     return values
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.data.dates import SECONDS_IN, BadTime, Moments, moments_of, read_moments
+from data2ld.engine.data.reading import Reading
 
 
 @dataclass(frozen=True)
@@ -95,3 +96,4 @@ class Observations:
     axis: TimeAxis = TimeAxis()
     n_missing: int = 0
     warnings: tuple[str, ...] = ()
+    reading: Reading | None = field(default=None, compare=False)  # of data that came from a table

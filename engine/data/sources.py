@@ -11,13 +11,15 @@ from numpy.typing import NDArray
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.limits import MAX_CELLS, MAX_DATA_BYTES
 from data2ld.engine.base.textfile import decode, read_bytes, read_stream, shorten
+from data2ld.engine.data.archives import ZIP, unpack
 from data2ld.engine.data.delimited import read_delimited
+from data2ld.engine.data.matlab import is_matlab, read_matlab
 from data2ld.engine.data.options import Options
+from data2ld.engine.data.parquet import PARQUET, read_parquet
 from data2ld.engine.data.table import Column, Table, as_text
-from data2ld.engine.data.workbook import read_workbook
+from data2ld.engine.data.workbook import OLD_EXCEL, read_workbook
 
 _NAME = "the data"
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
 def _is(source: Any, module: str, name: str) -> bool:
@@ -129,12 +131,18 @@ def _from_dataset(dataset: Any) -> Table:
 
 
 def _from_bytes(raw: bytes, name: str, wanted: Sequence[str], options: Options) -> Table:
-    if raw.startswith(b"PK\x03\x04"):
+    raw = unpack(raw, name)
+    if raw.startswith((ZIP, OLD_EXCEL)):
         return read_workbook(raw, name, wanted, options)
-    if raw.startswith(_OLD_EXCEL):
-        raise InputError(f"{name} is an old or password-protected workbook. Save it as plain xlsx or CSV.")
     if options.sheet is not None:
         raise InputError(f"{name} is not a workbook. Leave out --sheet.")
+    if raw.startswith(PARQUET) or raw[:4] == raw[-4:] == PARQUET[:4]:
+        frame = read_parquet(raw, name)
+        if frame.empty:
+            raise InputError(f"{name} is empty. Check that it was saved whole.")
+        return Table(name, _from_frame(frame).columns)
+    if is_matlab(raw, name):
+        return read_matlab(raw, name, wanted)
     try:
         text = decode(raw, name, options.encoding)
     except InputError as error:
@@ -174,7 +182,8 @@ def load_table(source: Any, wanted: Sequence[str], options: Options) -> Table:
     if isinstance(source, np.ndarray) and source.ndim == 2:
         return _table(("", column) for column in source.T)
     if hasattr(source, "read"):
-        return _from_stream(source, _NAME, wanted, options)
+        path = getattr(source, "name", None)
+        return _from_stream(source, shorten(path, 200) if isinstance(path, str) else _NAME, wanted, options)
     raise InputError(
         f"Data of type {type(source).__name__} cannot be read. "
         "Give a path, a DataFrame, an xarray Dataset or a mapping of arrays."

@@ -1,12 +1,13 @@
 """Named columns of cells as they stood in the source, with what a message needs to point at one."""
 
 import datetime
-from dataclasses import dataclass, field, replace
+import re
+from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.textfile import PLAIN_SIGNS, shorten
@@ -39,6 +40,12 @@ class Column:
     cells: NDArray[Any]  # numbers, NumPy dates or durations, TEXT, or objects of mixed types
     rows: NDArray[np.int64]  # the line of the file, or the row from 1, of each cell
     is_row_names: bool = False  # for certain; an unnamed first column may be so too
+    unit: str = ""  # what a row of units has below the heading
+    joined: str = ""  # the heading of another column, whose cells were added to these
+
+    @property
+    def heading(self) -> str:
+        return self.name or str(self.position)
 
     @property
     def title(self) -> str:
@@ -50,7 +57,8 @@ class Column:
         return self.name if self.name.isidentifier() else str(self.position)
 
     def take(self, which: NDArray[Any]) -> "Column":
-        return Column(self.name, self.position, self.cells[which], self.rows[which], self.is_row_names)
+        cells, rows = self.cells[which], self.rows[which]
+        return Column(self.name, self.position, cells, rows, self.is_row_names, self.unit, self.joined)
 
     def texts(self) -> list[str]:
         if self.cells.dtype.kind in "Mm":
@@ -69,16 +77,37 @@ class Table:
     columns: list[Column]
     delimiter: str | None = None  # of a text file
     warnings: list[str] = field(default_factory=list)
+    left_out: dict[str, NDArray[np.int64]] = field(default_factory=dict)  # rows, by reason
+    decimals: set[str] | None = None  # the conventions that the columns show, once that has been asked
 
-    def take(self, which: NDArray[Any]) -> "Table":
-        """Some of the rows."""
-        return replace(self, columns=[x.take(which) for x in self.columns], warnings=list(self.warnings))
+    def with_columns(self, columns: list[Column]) -> "Table":
+        return Table(
+            self.name, columns, self.delimiter, list(self.warnings), dict(self.left_out), self.decimals
+        )
+
+    def leave_out(self, reason: str, rows: ArrayLike) -> None:
+        if len(numbers := np.asarray(rows, np.int64)):
+            self.left_out[reason] = np.union1d(self.left_out.get(reason, numbers), numbers)
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.name}: {problem}")
 
     def cell_error(self, column: Column, index: int | np.integer[Any], problem: str) -> InputError:
         return InputError(f"{self.name}, row {column.rows[index]}, column {column.title}: {problem}")
+
+
+def _natural(label: str) -> tuple[float, list[tuple[int, str]]]:
+    """Orders 2 before 10, and run2 before run10."""
+    value = float(label) if re.fullmatch(r"-?\d+(\.\d+)?", label) else np.inf
+    return value, [(len(part) * part.isdigit(), part) for part in re.split(r"(\d+)", label)]
+
+
+def label_rows(column: Column) -> tuple[list[str], NDArray[np.intp]]:
+    """The column's labels in their natural order, "" for none, and the place among them of each row's."""
+    texts = ["" if text in ("NA", "#N/A", "<NA>") else text for text in column.texts()]
+    labels = sorted(set(texts), key=_natural)
+    place = {label: index for index, label in enumerate(labels)}
+    return labels, np.array([place[text] for text in texts], np.intp)
 
 
 def listing(names: list[str]) -> str:

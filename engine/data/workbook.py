@@ -1,33 +1,40 @@
-"""Excel workbooks, through openpyxl."""
+"""Workbooks: xlsx by openpyxl, which tells errors and formulas from empty cells; xls and ods by calamine."""
 
+import datetime
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from data2ld.engine.base.errors import InputError, suggest
-from data2ld.engine.base.limits import MAX_DATA_BYTES
 from data2ld.engine.base.textfile import shorten
+from data2ld.engine.data.archives import ZIP
+from data2ld.engine.data.hidden import OdsSurvey, hidden_in_xls, hidden_in_xlsx
 from data2ld.engine.data.layout import Row, find_table
+from data2ld.engine.data.native import parse
 from data2ld.engine.data.options import Options
-from data2ld.engine.data.table import Table, listing
+from data2ld.engine.data.reading import name_rows
+from data2ld.engine.data.table import Column, Table, listing
 
+OLD_EXCEL = b"\xd0\xcf\x11\xe0"
+_ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
 _NO_RESULT = re.compile(rb"</f>(?:<v ?/>|<v></v>|</c>)")
 _LAST_ROW = 2**20  # of any sheet
+_ISO_DURATION = re.compile(r"PT(\d{1,7})H(\d\d?)M(\d\d?(?:\.\d+)?)S")
+_DAYS_ZERO = (datetime.datetime(1899, 12, 31), datetime.datetime(1904, 1, 1))
+_LONGEST_DURATION = datetime.timedelta(days=59)  # beyond it lies Excel's 29 February 1900
 
 
-def _has_unsaved_formulas(raw: bytes, name: str) -> bool:
-    """A program may write formulas without their results; they must not pass for empty cells."""
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        members = archive.infolist()
-        if sum(member.file_size for member in members) > MAX_DATA_BYTES:
-            raise InputError(
-                f"{name}, once unpacked, is larger than the limit of {MAX_DATA_BYTES // 2**20} MB. "
-                "Save it as CSV."
-            )
-        return any(_NO_RESULT.search(archive.read(x)) for x in members if "worksheets/" in x.filename)
+class _Sheet(NamedTuple):
+    title: str
+    visible: bool
+    rows: Iterable[Row]
+    hidden: list[range]
 
 
 def _cells(sheet: Any) -> Iterator[Any]:
@@ -38,18 +45,92 @@ def _cells(sheet: Any) -> Iterator[Any]:
         yield row
 
 
-def _rows(sheet: Any, formulas: Any, skipped: int) -> Iterator[Row]:
+def _rows(sheet: Any, formulas: Any) -> Iterator[Row]:
     sources = _cells(formulas[sheet.title]) if formulas else None
     for number, row in enumerate(_cells(sheet), 1):
         values = [cell.value for cell in row]
         for index, source in enumerate(next(sources) if sources else ()):
             if source.data_type == "f" and values[index] is None and row[index].data_type == "n":
                 values[index] = source.value if isinstance(source.value, str) else "=formula"
-        if number > skipped and any(value not in (None, "") for value in values):
+        if any(value not in (None, "") for value in values):
             yield number, values
 
 
-def _choose(sheets: list[Any], told: str, name: str) -> Any:
+def _xlsx_sheets(raw: bytes, archive: zipfile.ZipFile) -> tuple[list[_Sheet], bool]:
+    """And whether a program wrote formulas without their results, which must not pass for empty cells."""
+    import openpyxl
+
+    unsaved = any(_NO_RESULT.search(archive.read(x)) for x in archive.namelist() if "worksheets/" in x)
+    formulas = openpyxl.load_workbook(io.BytesIO(raw), read_only=True) if unsaved else None
+
+    def hidden(sheet: Any) -> list[range]:
+        return hidden_in_xlsx(archive.read(sheet._worksheet_path))
+
+    sheets = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets
+    return [
+        _Sheet(x.title, x.sheet_state == "visible", _rows(x, formulas), hidden(x)) for x in sheets
+    ], unsaved
+
+
+def _iso_durations(rows: list[Row]) -> Iterator[Row]:
+    """Calamine leaves those of a day or more as text."""
+    for number, cells in rows:
+        found = [isinstance(cell, str) and _ISO_DURATION.fullmatch(cell) for cell in cells]
+        yield (
+            number,
+            [
+                f"{x[1]}:{x[2]:0>2}:{float(x[3]):09.6f}" if x else cell
+                for x, cell in zip(found, cells, strict=True)
+            ],
+        )
+
+
+def _sheets(raw: bytes, name: str) -> tuple[list[_Sheet], bool]:
+    if not raw.startswith(ZIP):
+        if _ENCRYPTED in raw:
+            raise InputError(f"{name} is protected by a password. Save it without one.")
+        by_place = dict(enumerate(hidden_in_xls(raw)))
+        return [
+            _Sheet(x[0], x[1], x[2], by_place.get(k, [])) for k, x in enumerate(parse("sheets", raw))
+        ], False
+    archive = zipfile.ZipFile(io.BytesIO(raw))
+    if "xl/workbook.bin" in archive.namelist():
+        raise InputError(f"{name} is a binary workbook (xlsb). Save it as xlsx or CSV.")
+    if "content.xml" not in archive.namelist():
+        return _xlsx_sheets(raw, archive)
+    with archive.open("content.xml") as content:
+        hidden = OdsSurvey(content, name).hidden
+    return [
+        _Sheet(title, visible, _iso_durations(rows), hidden[title])
+        for title, visible, rows in parse("sheets", raw)
+    ], False
+
+
+def _with_durations(column: Column) -> Column:
+    """In the format h:mm, a duration of a day or more comes out as a date just after the sheet's day 0."""
+    cells = column.cells.tolist()
+    kinds = set(map(type, cells))
+    if (datetime.datetime not in kinds and datetime.date not in kinds) or datetime.time not in kinds:
+        return column
+    for index, cell in enumerate(cells):
+        if isinstance(cell, datetime.date):
+            moment = datetime.datetime.fromisoformat(cell.isoformat())
+            spans = (moment - zero for zero in _DAYS_ZERO)
+            cells[index] = next((x for x in spans if datetime.timedelta() <= x <= _LONGEST_DURATION), cell)
+    return replace(column, cells=np.array(cells, object))
+
+
+def _warn_of_hidden_rows(table: Table, hidden: list[range]) -> None:
+    rows = table.columns[0].rows
+    found = [row for x in hidden for row in rows[slice(*np.searchsorted(rows, [x.start, x.stop]))].tolist()]
+    if found:
+        table.warnings.append(
+            f"The sheet has hidden rows, which were read like the others: {name_rows(found)}. "
+            "To leave them out, delete them."
+        )
+
+
+def _choose(sheets: list[_Sheet], told: str, name: str) -> _Sheet:
     titles = [sheet.title for sheet in sheets]
     for spellings in (
         titles,
@@ -63,28 +144,22 @@ def _choose(sheets: list[Any], told: str, name: str) -> Any:
 
 
 def _read(raw: bytes, name: str, wanted: Sequence[str], options: Options) -> Table:
-    import openpyxl
-
-    formulas = (
-        openpyxl.load_workbook(io.BytesIO(raw), read_only=True) if _has_unsaved_formulas(raw, name) else None
+    sheets, unsaved = _sheets(raw, name)
+    sheets = (
+        [x for x in sheets if x.visible] if options.sheet is None else [_choose(sheets, options.sheet, name)]
     )
-    sheets = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True).worksheets
-    if options.sheet is None:
-        sheets = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    else:
-        sheets = [_choose(sheets, options.sheet, name)]
     tables = {}
     for sheet in sheets:
         table = Table(f"{name}, sheet {shorten(sheet.title)!r}", [])
-        if find_table(table, _rows(sheet, formulas, options.skip_rows or 0), wanted):
+        if find_table(table, (row for row in sheet.rows if row[0] > (options.skip_rows or 0)), wanted):
+            table.columns = [_with_durations(column) for column in table.columns]
+            _warn_of_hidden_rows(table, sheet.hidden)
             tables[sheet.title] = table
     if len(tables) > 1:
         raise InputError(f"{name} has data in the sheets {listing(list(tables))}. Choose one with --sheet.")
     if not tables:
         fix = (
-            "Save it from a spreadsheet, to store its formulas' values."
-            if formulas
-            else "Give each a column."
+            "Save it from a spreadsheet, to store its formulas' values." if unsaved else "Give each a column."
         )
         raise InputError(
             f"{name}: no row of {listing([x.title for x in sheets])} has a time and a number. {fix}"
@@ -99,5 +174,5 @@ def read_workbook(raw: bytes, name: str, wanted: Sequence[str], options: Options
             return _read(raw, name, wanted, options)
     except (InputError, MemoryError, ImportError):
         raise
-    except Exception as error:  # a damaged file can fail anywhere in zip, XML or openpyxl
-        raise InputError(f"{name} is damaged, or is not an xlsx workbook. Save it as xlsx or CSV.") from error
+    except Exception as error:  # a damaged file can fail anywhere in zip, XML or the library
+        raise InputError(f"{name} is damaged, or is not a workbook. Save it as xlsx or CSV.") from error

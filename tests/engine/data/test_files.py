@@ -176,7 +176,7 @@ def test_text_among_numbers_is_reported_with_its_place(cell, row, read):
         ("t,x\n2024-10-27 02:30 CEST,1\n2024-10-27 02:30 CET,2\n", "row 2, column 't': .* no number, date"),
         ("t,x\n", "no row holds both"),
         ("\n", "is empty"),
-        (b"\xd0\xcf\x11\xe0\xa1\xb1", "old or password-protected"),
+        (b"\xd0\xcf\x11\xe0\xa1\xb1", "is not a workbook"),
         (b"PK\x03\x04broken", "damaged"),
     ],
 )

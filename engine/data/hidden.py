@@ -1,0 +1,60 @@
+"""The hidden rows of a workbook, which the libraries that read its cells do not tell."""
+
+import re
+from collections import defaultdict
+from typing import IO
+from xml.parsers import expat
+
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.limits import MAX_CELLS
+
+_XLSX_ROW = re.compile(rb"""<(?:\w+:)?row\s[^<>]*?\bhidden=["'](?:1|true)["'][^<>]*""")
+_XLS_ROW = re.compile(rb"\x08\x02\x10\x00(..).{10}(.)", re.DOTALL)  # a ROW record: its number and its flags
+_XLS_SHEET = b"\x09\x08\x10\x00\x00\x06\x10\x00"  # the record that begins a worksheet
+_XLS_HIDDEN = 0x20
+
+
+def hidden_in_xlsx(sheet: bytes) -> list[range]:
+    tags = _XLSX_ROW.findall(sheet) if b"hidden=" in sheet else []
+    numbers = (int(found[1]) for tag in tags if (found := re.search(rb"""\sr=["'](\d+)""", tag)))
+    return [range(number, number + 1) for number in numbers]
+
+
+def hidden_in_xls(raw: bytes) -> list[list[range]]:
+    """By worksheet."""
+    sheets = [_XLS_ROW.findall(part) for part in raw.split(_XLS_SHEET)[1:]]
+    numbers = [
+        [int.from_bytes(n, "little") for n, flags in rows if flags[0] & _XLS_HIDDEN] for rows in sheets
+    ]
+    return [[range(n + 1, n + 2) for n in rows] for rows in numbers]
+
+
+class OdsSurvey:
+    """`hidden` is by sheet. A few bytes can repeat a cell a billion times, so the size is checked too."""
+
+    def __init__(self, content: IO[bytes], name: str) -> None:
+        self.hidden: dict[str, list[range]] = defaultdict(list)
+        self._name, self._sheet = name, ""
+        self._rows = self._columns = self._width = self._cells = self._cells_before = 0
+        parser = expat.ParserCreate()
+        parser.StartElementHandler = self._enter
+        parser.ParseFile(content)
+
+    def _enter(self, tag: str, about: dict[str, str]) -> None:
+        if tag == "table:table":
+            self._sheet, self._cells_before = about.get("table:name", ""), self._cells
+            self._rows = self._width = 0
+        elif tag == "table:table-row":
+            first, self._columns = self._rows + 1, 0
+            self._rows += int(about.get("table:number-rows-repeated", 1))
+            if about.get("table:visibility") in ("collapse", "filter"):
+                self.hidden[self._sheet].append(range(first, self._rows + 1))
+        elif tag in ("table:table-cell", "table:covered-table-cell"):
+            self._columns += int(about.get("table:number-columns-repeated", 1))
+            if "office:value-type" in about:
+                self._width = max(self._width, self._columns)
+                self._cells = self._cells_before + self._rows * self._width
+            if self._cells > MAX_CELLS:
+                raise InputError(
+                    f"{self._name} is past the limit of {MAX_CELLS:,} cells. Remove unused ones."
+                )

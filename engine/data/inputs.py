@@ -1,0 +1,59 @@
+"""The samples of a measured input."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.textfile import shorten
+from data2ld.engine.data.observations import Experiment, Series
+from data2ld.engine.data.table import Column, Table
+from data2ld.engine.language.system import System
+
+_INSTANT = 1e-7  # of the shortest interval: how long a step takes that was logged at one time
+
+
+def as_input(
+    table: Table, name: str, column: Column, times: Array, levels: Array, places: NDArray[np.intp]
+) -> Series:
+    """The input of one experiment, from its rows in order of time. `places` rank them in the file.
+
+    Two rows at one time are a step, if they are neighbours in the file and the input comes up to the first.
+    """
+    gaps, changes = np.diff(times), np.diff(levels) != 0
+    steps = np.flatnonzero((gaps == 0) & changes)  # the first row of each
+    fresh = np.diff(times, prepend=-np.inf) > 0
+    if not len(steps):
+        return Series(times[fresh], levels[fresh])
+    arrives = levels[steps] == levels[np.maximum(np.searchsorted(times, times[steps]) - 1, 0)]
+    is_step = (np.diff(places)[steps] == 1) & (arrives | (3 * len(steps) <= fresh.sum())) & gaps.any()
+    is_step &= np.diff(times[steps], prepend=-np.inf) > 0
+    for index in steps[~is_step]:
+        raise table.cell_error(
+            column,
+            index + 1,
+            f"the input {name} has another value at the same time in row {column.rows[index]}. "
+            'Keep one (hold = "previous" makes a jump), or tell runs apart with --experiment.',
+        )
+    instant = np.maximum(_INSTANT * gaps[gaps > 0].min(), 4 * np.spacing(np.abs(times[steps])))
+    last = np.diff(times, append=np.inf) > 0
+    places = np.searchsorted(times[last], times[steps])
+    return Series(
+        np.insert(times[last], places, times[steps] - instant), np.insert(levels[last], places, levels[steps])
+    )
+
+
+def check_input(table: Table, system: System, name: str, experiment: Experiment) -> None:
+    times, values = experiment.inputs[name].times, experiment.inputs[name].values
+    where = f" in experiment {shorten(experiment.label)}" if experiment.label else ""
+    if not len(times):
+        raise table.error(f"the input {name} has no value{where}. Give at least one.")
+    first = min(series.times[0] for series in experiment.series.values())
+    last = max(series.times[-1] for series in experiment.series.values())
+    if system.initial_time is not None:
+        first = min(first, system.initial_time)
+    ends_early = times[-1] < last and system.inputs[name] == "linear"
+    if (times[0] > first or ends_early) and (values != values[0]).any():
+        table.warnings.append(
+            f"The input {name} is known{where} only from {times[0]:g} to {times[-1]:g}; "
+            "its first and last values were held beyond."
+        )

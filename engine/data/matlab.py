@@ -1,0 +1,87 @@
+"""MATLAB's MAT-files up to version 7, through SciPy: the variables of one length are the columns."""
+
+import struct
+import zlib
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.limits import MAX_CELLS, MAX_COLUMNS, MAX_DATA_BYTES
+from data2ld.engine.data.archives import too_large
+from data2ld.engine.data.names import means
+from data2ld.engine.data.native import ParserFailed, parse
+from data2ld.engine.data.table import Column, Table, listing
+
+_HEADER, _COMPRESSED = 128, 15
+
+
+def is_matlab(raw: bytes, name: str) -> bool:
+    """Version 4 has no mark of its own."""
+    marked = raw[126:128] in (b"IM", b"MI") and raw[124:126] in (b"\0\1", b"\1\0", b"\0\2", b"\2\0")
+    return marked or (name.lower().endswith(".mat") and b"\0" in raw[:4])
+
+
+def _unpacked_size(raw: bytes) -> int:
+    """By what each variable declares at its start."""
+    tag, at, size = struct.Struct(">II" if raw[126:128] == b"MI" else "<II"), _HEADER, 0
+    while raw[126:128] in (b"IM", b"MI") and at + tag.size <= len(raw):
+        kind, length = tag.unpack_from(raw, at)
+        start = raw[at + tag.size : at + tag.size + 1024]
+        size += tag.unpack(zlib.decompressobj().decompress(start, tag.size))[1] if kind == _COMPRESSED else 0
+        at += tag.size + length
+    return size
+
+
+def _load(raw: bytes, name: str) -> dict[str, Any]:
+    if raw[124:128] in (b"\0\2IM", b"\2\0MI"):
+        raise InputError(f"{name} is a MAT-file of version 7.3. Save it with the option -v7, or as CSV.")
+    try:
+        if _unpacked_size(raw) > MAX_DATA_BYTES:
+            raise too_large(name)
+        return parse("variables", raw)  # type: ignore[no-any-return]
+    except (ParserFailed, zlib.error, struct.error) as error:
+        raise InputError(f"{name} is a damaged or incomplete MAT-file. Save it again.") from error
+
+
+def _columns(name: str, array: NDArray[Any], alone: bool) -> Iterator[tuple[str, NDArray[Any]]]:
+    """A matrix y gives y1, y2 …, along its longer side; if it is all there is, they have no names."""
+    array = np.strings.strip(array).astype(object) if array.dtype.kind == "U" else array
+    if array.ndim == 1:
+        yield name, array
+    else:
+        columns = array.T if len(array) >= array.shape[1] else array
+        yield from (("" if alone else f"{name}{k}", x) for k, x in enumerate(columns, 1))
+
+
+def read_matlab(raw: bytes, name: str, wanted: Sequence[str]) -> Table:
+    variables, table = _load(raw, name), Table(name, [])
+    arrays = {key: x for key, x in variables.items() if x is not None and x.ndim <= 2 and x.size > 1}
+    if not arrays:
+        raise table.error(
+            "it holds no vector or matrix of numbers. Save a table, timetable or timeseries with writetable."
+        )
+    if sum(x.size for x in arrays.values()) > MAX_CELLS or any(
+        x.size > MAX_COLUMNS * max(x.shape) for x in arrays.values()
+    ):
+        raise table.error(f"it is past the limit of {MAX_CELLS:,} cells. Save only what the model needs.")
+    fields = Counter(key.rpartition(".")[2] for key in arrays)
+    arrays = {end if fields[end := key.rpartition(".")[2]] == 1 else key: x for key, x in arrays.items()}
+    lengths = {key: max(x.shape) for key, x in arrays.items()}
+    needed = {key: n for key, n in lengths.items() if any(means(key, other) for other in wanted)}
+    if len(set(needed.values())) > 1:
+        sizes = listing([f"{key} has {n}" for key, n in needed.items()])
+        raise table.error(f"its variables differ in length ({sizes}). Make them equal, with NaN for gaps.")
+    length = Counter((needed or lengths).values()).most_common(1)[0][0]
+    kept = {key: x for key, x in arrays.items() if lengths[key] == length}
+    if others := [key for key in lengths if key not in kept]:
+        table.warnings.append(
+            f"These variables are not of length {length}, and were not used: {listing(others)}."
+        )
+    named = [pair for key, x in kept.items() for pair in _columns(key, x, len(kept) == 1)]
+    rows = np.arange(1, length + 1)
+    table.columns = [Column(key, n, cells, rows) for n, (key, cells) in enumerate(named, 1)]
+    return table

@@ -1,0 +1,107 @@
+"""The columns that have no role yet, and how a name or a flag finds one."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from data2ld.engine.base.errors import suggest
+from data2ld.engine.base.textfile import shorten
+from data2ld.engine.data.names import candidates, fold
+from data2ld.engine.data.numbers import holds_numbers
+from data2ld.engine.data.table import Column, Table, as_text, listing
+
+_ROW_NAMES = re.compile(r"|unnamed:\d+|1|rownames?|index|row|obs|id|no|nr|#")
+
+
+def match(table: Table, names: Iterable[str], headings: Sequence[str], what: str) -> dict[str, int]:
+    """The heading of each name that has one. Closer matches come first, and no heading serves twice."""
+    found: dict[str, int] = {}
+    free = dict.fromkeys(range(len(headings)))
+    for leniency in range(4):
+        claims = {
+            name: candidates(name, headings, free, leniency=leniency) for name in names if name not in found
+        }
+        for name, indexes in claims.items():
+            if len(indexes) > 1:
+                rivals = listing([repr(headings[index]) for index in indexes])
+                raise table.error(
+                    f"the {what}s {rivals} could each be {name}. "
+                    f"Choose with --column {name}=COLUMN (a name, or a position from 1)."
+                )
+            if indexes:
+                if indexes[0] not in free:
+                    raise table.error(
+                        f"the {what} {shorten(headings[indexes[0]])!r} could be {name} or a like name. "
+                        "Choose with --column NAME=COLUMN."
+                    )
+                found[name] = indexes[0]
+                del free[indexes[0]]
+    return found
+
+
+def counts(column: Column) -> bool:
+    """Whether the column is 0, 1, 2 … or 1, 2, 3 …"""
+    texts = column.sample(1000)
+    return any(texts == [str(n + first) for n in range(len(texts))] for first in (0, 1))
+
+
+class Pool:
+    def __init__(self, table: Table) -> None:
+        self.table, self.free = table, list(table.columns)
+        self.has_header = any(column.name for column in table.columns)
+
+    def find(self, reference: str, flag: str) -> Column:
+        columns = self.table.columns
+        headings = [column.name for column in columns]
+        for leniency in range(4):
+            found = candidates(as_text(reference), headings, range(len(columns)), leniency=leniency)
+            if len(found) == 1:
+                return columns[found[0]]
+            if found:
+                places = " or ".join(str(columns[index].position) for index in found[:8])
+                raise self.table.error(
+                    f"{flag}: several columns are {reference!r}. Give its position, {places}."
+                )
+        for column in columns:
+            if str(column.position) == reference:
+                return column
+        known = [column.name or str(column.position) for column in columns]
+        raise self.table.error(
+            f"{flag}: there is no column {shorten(reference)!r}. {suggest(reference, known)}"
+        )
+
+    def claim(self, *columns: Column) -> None:
+        self.free = [column for column in self.free if column not in columns]
+
+    def told(self, reference: str | None, flag: str, shared: Sequence[Column] = ()) -> Column | None:
+        """Claim the column that a flag names. The `shared` ones may have another role too."""
+        if reference is None:
+            return None
+        column = self.find(reference, flag)
+        if column not in self.free and column not in shared:
+            raise self.table.error(f"{flag}: column {column.title} already has another use. Choose another.")
+        self.claim(column)
+        return column
+
+    def named(self, names: Iterable[str], among: Sequence[Column] | None = None) -> dict[str, Column]:
+        """Claim the column of each name that has one."""
+        among = self.free if among is None else among
+        places = match(self.table, names, [column.name for column in among], "column")
+        found = {name: among[index] for name, index in places.items()}
+        self.claim(*found.values())
+        return found
+
+    def counts_rows(self, column: Column) -> bool:
+        return column is self.table.columns[0] and len(self.table.columns) > 2 and counts(column)
+
+    def may_be_row_names(self, column: Column) -> bool:
+        named_so = column.name == "X" or _ROW_NAMES.fullmatch(fold(column.name)) is not None
+        return column is self.table.columns[0] and named_so
+
+    def measurements(self) -> list[Column]:
+        """The free columns that could hold a measurement."""
+        return [
+            column
+            for column in self.free
+            if not (self.may_be_row_names(column) and self.has_header)
+            and (holds_numbers(column) or len(set(column.sample())) > 1)
+        ]

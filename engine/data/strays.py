@@ -1,0 +1,86 @@
+"""Rows and cells that are no samples: summaries, codes for a missing value, and spilt thousands."""
+
+import re
+from itertools import takewhile
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.data.numbers import wordy_cells
+from data2ld.engine.data.roles import Roles
+from data2ld.engine.data.table import Column, Table, as_text
+
+_SUMMARY = re.compile(
+    r"(?:(?:grand|sub|overall)[ -]?)?(?:totals?|sum|mean|average|avg|summe|gesamt|mittelwert|moyenne)[.:]?",
+    re.IGNORECASE,
+)
+_STATISTIC = re.compile(  # any of these may also be a remark on a sample
+    r"(?:median|s\.?d|se|sem|st(?:d|andard)?[. ]*(?:dev(?:iation)?|err(?:or)?)?|var(?:iance)?|cv ?%?|n|count"
+    r"|min(?:imum)?|max(?:imum)?)[.:]?",
+    re.IGNORECASE,
+)
+_NINES = re.compile(r"-?9{3,}(?:\.9+)?")
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2},\d{3}(?:\.\d+)?")
+_REMARKS = re.compile("note|remark|comment|^$", re.IGNORECASE)
+_LAST_ROWS = 12  # in which summaries are looked for
+
+
+def _closing_summaries(column: Column) -> list[str]:
+    """The labels that end the column, if they name statistics and no row above has them."""
+    last = (as_text(cell) for cell in column.cells[: -_LAST_ROWS - 1 : -1].tolist())
+    labels = list(takewhile(lambda x: _SUMMARY.fullmatch(x) or _STATISTIC.fullmatch(x), last))[::-1]
+    if not any(map(_SUMMARY.fullmatch, labels)) or not len(set(labels)) == len(labels) < len(column.cells):
+        return []
+    above = {as_text(column.cells[index]) for index in wordy_cells(column)[: -len(labels)]}
+    return [] if above & set(labels) else labels
+
+
+def without_summaries(roles: Roles) -> Roles:
+    """Less the last rows, if an unused column labels them as the total or the mean of those above."""
+    for column in roles.unused:
+        if labels := _closing_summaries(column):
+            rows, more = (
+                column.rows[-len(labels) :],
+                f", with {len(labels) - 1} more below it," * (len(labels) > 1),
+            )
+            roles.table.leave_out("summary", rows)
+            roles.table.warnings.append(
+                f"Row {rows[0]} ({labels[0]}){more} was taken as a summary of the rows above, and left out."
+            )
+            return roles.take(np.arange(len(column.cells) - len(labels)))
+    return roles
+
+
+def _first_spill(column: Column, spare: Column) -> int | None:
+    """The first row in which the two cells are one number, if that explains every number in `spare`."""
+    pairs = list(zip(column.texts(), spare.texts(), strict=True))
+    spilt = [index for index, pair in enumerate(pairs) if _THOUSANDS.fullmatch(",".join(pair))]
+    if not spilt or sum(rest[:1].isdigit() for _, rest in pairs) > len(spilt):
+        return None
+    padded = any(pairs[index][1].startswith("0") for index in spilt)
+    return spilt[0] if len(spilt) < len(pairs) or padded or _REMARKS.search(spare.name) else None
+
+
+def warn_of_spills(roles: Roles) -> None:
+    """Between commas, 5,002 is two cells. That goes unseen where the next column is mostly empty."""
+    unused = {column.position: column for column in roles.unused if roles.table.delimiter == ","}
+    for column in (roles.time, *(channel.column for channel in roles.channels.values())):
+        spare = unused.get(column.position + 1)
+        if spare is None or not np.strings.isdigit(np.strings.replace(spare.cells, ".", "")).any():
+            continue
+        if (first := _first_spill(column, spare)) is not None:
+            head, rest = as_text(column.cells[first]), as_text(spare.cells[first])
+            roles.table.warnings.append(
+                f"In row {column.rows[first]}, {head},{rest} was read as two cells, so {column.title} is "
+                f"{head}. If that comma separates thousands, remove it or put the number in quotes."
+            )
+
+
+def warn_of_codes(table: Table, name: str, values: Array) -> None:
+    """A row of nines, far beyond all other values."""
+    for extreme in {float(values.min()), float(values.max())} if len(values) else ():
+        shown = as_text(extreme)
+        if _NINES.fullmatch(shown) and not (values[values != extreme] / extreme > 0.5).any():
+            table.warnings.append(
+                f"{name} has the value {shown}. If it means missing, give --missing={shown}."
+            )

@@ -1,0 +1,166 @@
+"""Which column is the time, and what its heading and its neighbours add to its cells."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from data2ld.engine.data.axis import kind_of_time
+from data2ld.engine.data.names import candidates, means, suggests_time, time_unit_in
+from data2ld.engine.data.numbers import holds_numbers
+from data2ld.engine.data.pool import Pool, counts
+from data2ld.engine.data.table import TEXT, Column, Table, listing
+
+_ELAPSED = re.compile(r"elapsed|duration|run.?time|stopwatch|since|relative|dauer|laufzeit", re.IGNORECASE)
+_MINUTES_FIRST = re.compile(r"(?<![a-z:])(?:mm?|mins?|minutes?) ?: ?(?:ss?|secs?|seconds?)(?![a-z])")
+_HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+
+
+class TimeColumns(NamedTuple):
+    main: Column
+    clock: Column | None  # the time of day, beside a column of dates
+    guessed: bool  # taken only because it comes first
+
+
+def _named(pool: Pool) -> Column | None:
+    headings = [column.name for column in pool.free]
+    for names, leniency in ((("t", "time"), 0), (("t", "time"), 1), (("time",), 3)):
+        found = [
+            pool.free[index]
+            for name in names
+            for index in candidates(name, headings, range(len(headings)), leniency=leniency)
+        ]
+        if len(found) > 1:
+            titles = listing([column.title for column in found])
+            raise pool.table.error(f"the columns {titles} could each be the time. Choose with --time.")
+        if found:
+            return found[0]
+    return None
+
+
+def is_timely(column: Column) -> bool:
+    """Whether the heading or the unit speaks of time."""
+    return suggests_time(column.name) or means(column.name, "t") or bool(time_unit_in(column))
+
+
+def _rises(column: Column) -> bool:
+    try:
+        return bool((np.diff([float(text.replace(",", ".")) for text in column.sample()]) >= 0).all())
+    except ValueError:
+        return kind_of_time(column) is not None
+
+
+def _is_row_names(pool: Pool, column: Column) -> bool:
+    if column.is_row_names:
+        return True
+    if not pool.may_be_row_names(column) or kind_of_time(column):
+        return False
+    if holds_numbers(column) and not all(text.isdigit() for text in column.sample()):
+        return False
+    if (
+        any(map(is_timely, pool.free))
+        or not holds_numbers(column)
+        or (not column.name and pool.counts_rows(column) and _rises(pool.free[1]))
+    ):
+        return True
+    raise pool.table.error(
+        f"column {column.title} may be the time or only number the rows. Name the time with --time."
+    )
+
+
+def _first(pool: Pool, taken: Sequence[Column], needed: int) -> Column:
+    """`taken` are the columns of series and inputs; `needed` is the number that must stay to choose from."""
+    if pool.has_header and len(pool.free) > needed and _is_row_names(pool, pool.free[0]):
+        pool.claim(pool.free[0])
+    first = next(iter(pool.free), None)
+    if first is None or (not is_timely(first) and any(x.position < first.position for x in taken)):
+        raise pool.table.error(
+            "no column is named t or time, and the first has another use. Name the time column with --time."
+        )
+    if pool.has_header and not first.name and first.cells.dtype.kind == "T" and counts(first):
+        pool.table.warnings.append("The unnamed first column, which counts the rows, was taken as the time.")
+    return first
+
+
+def _rewritten(column: Column, rewrite: Callable[[str], str]) -> Column:
+    return replace(column, cells=np.array([rewrite(text) for text in column.texts()], TEXT))
+
+
+def _from_minutes(text: str) -> str:
+    if match := re.fullmatch(r"(-?)(\d{1,6}):(\d\d(?:[.,]\d+)?)", text):
+        return f"{match[1]}{int(match[2]) // 60}:{int(match[2]) % 60:02}:{match[3]}"
+    return text
+
+
+def _as_declared(table: Table, column: Column) -> Column:
+    """The column with its cells in the usual form, where its heading or unit says that they have another."""
+    said = f"{column.name} {column.unit}".lower()
+    if packed := re.search(r"\bhh?mm(ss)?\b", said.replace("_", " ")):
+        width = 6 if packed[1] else 4
+        return _rewritten(column, lambda x: ":".join(re.findall("..", x.zfill(width))) if x.isdigit() else x)
+    if re.search(r"\bhh?\.mm\b", said):
+        parts = re.compile(r"(\d+)(?:[.,](\d\d?))?")
+        return _rewritten(
+            column, lambda x: f"{m[1]}:{(m[2] or '').ljust(2, '0')}" if (m := parts.fullmatch(x)) else x
+        )
+    by_minutes = _MINUTES_FIRST.search(said.replace("_", " "))
+    if (by_minutes or time_unit_in(column) in ("minutes", "seconds")) and kind_of_time(column) == "clock":
+        shifted = re.compile(r"^(\d+:\d\d):00(?:\.0+)?$")  # a spreadsheet takes 1:30 for 1:30:00
+        texts = column.sample(len(column.cells))
+        if by_minutes and column.cells.dtype.kind != "m" and all(map(shifted.match, texts)):
+            table.warnings.append(
+                f"Column {column.title} was read as minutes and seconds, as its heading says, so "
+                f"{texts[-1].removesuffix('.000000')} lost its last :00. "
+                "If it holds hours, change the heading."
+            )
+            column = _rewritten(column, lambda text: shifted.sub(r"\1", text))
+        if any(text.count(":") == 1 for text in column.sample()):
+            return _rewritten(column, _from_minutes)
+    return column
+
+
+def _with_half_of_day(pool: Pool, column: Column) -> Column:
+    """AM and PM may have a column of their own."""
+    halves = [x for x in pool.free if (texts := x.sample()) and all(map(_HALF_OF_DAY.fullmatch, texts))]
+    twelve_hours = re.compile(r"(?:.*[ T])?(?:0?[1-9]|1[0-2]):\d\d(?::\d\d(?:\.\d+)?)?")
+    if len(halves) != 1 or not all(map(twelve_hours.fullmatch, column.sample(len(column.cells)))):
+        return column
+    pool.claim(halves[0])
+    pairs = zip(column.texts(), halves[0].texts(), strict=True)
+    texts = [f"{text} {half}".strip() if ":" in text else text for text, half in pairs]
+    return replace(column, cells=np.array(texts, TEXT), joined=halves[0].name or halves[0].title)
+
+
+def _is_elapsed(clock: Column) -> bool:
+    """Whether it counts from the start, and not from midnight."""
+    said = _ELAPSED.search(f"{clock.name} {clock.unit}")
+    return bool(said) or any(re.match(r"(?:2[5-9]|[3-9]\d|\d{3,}):", text) for text in clock.texts())
+
+
+def _with_partner(pool: Pool, time: Column, guessed: bool) -> TimeColumns:
+    """Loggers write the date and the time of day in two columns."""
+    kind, partners = kind_of_time(time), {}
+    for column in pool.free if kind else ():
+        if not column.name or suggests_time(column.name) or _ELAPSED.search(column.name):
+            declared = _as_declared(replace(pool.table, warnings=[]), column)
+            if kind_of_time(declared) not in (None, kind) and column.cells.dtype.kind != "m":
+                partners[column] = declared
+    if len(partners) == 1 and time.cells.dtype.kind != "m":
+        ((column, partner),) = partners.items()
+        date, clock = (time, partner) if kind == "date" else (partner, time)
+        if not any(re.search(r"[1-9]\d?:|:0?[1-9]", text) for text in date.sample()):
+            pool.claim(column)
+            if _is_elapsed(clock):
+                return TimeColumns(clock, None, False)
+            return TimeColumns(date, _with_half_of_day(pool, clock), guessed)
+    return TimeColumns(_with_half_of_day(pool, time) if kind else time, None, guessed)
+
+
+def choose_time(pool: Pool, told: Column | None, taken: Sequence[Column], needed: int) -> TimeColumns:
+    """Claim the columns of the time: as told, else by name, else the first."""
+    known = told or _named(pool)
+    time = known or _first(pool, taken, needed)
+    pool.claim(time)
+    return _with_partner(pool, _as_declared(pool.table, time), known is None)
