@@ -33,9 +33,9 @@ class Dispatcher:
     def __init__(self, client: Client, job: Job, plan: Plan, writer: Writer) -> None:
         self._client, self._plan, self._writer = client, plan, writer
         self._files = writer.store.files
-        self.crew, self._flights, self._doubts = Crew(), Flights(client, job), Doubts(plan.work)
+        self.crew, self._flights = Crew(), Flights(client, job)
+        self._doubts = Doubts(writer.store, plan.work)
         self._speed = Speedometer()
-        self._untested = plan.left == writer.layout.total  # no fit of this campaign has ever been done
         self._beacon: Future | None = None
         self._threads = self._losses = 0
         self._heard = time.monotonic()
@@ -84,7 +84,7 @@ class Dispatcher:
         self._doubts.review(worker for worker in serving if not worker.stalled)
 
     def _stop_if_hopeless(self) -> None:
-        if self._untested and (failure := self._doubts.universal_failure()):
+        if failure := self._doubts.universal_failure():
             count, message = failure
             self._stop(f"The first {count:,} fits all failed, and are left pending. {message}")
         present = list(self.crew.present.values())
@@ -157,7 +157,7 @@ class Dispatcher:
         for other in task.flights:  # they stay in the books, so that a frozen worker gets no more
             if other.overdue:
                 self.crew.name(other.worker, "is slow or frozen", "Another has done its batch.")
-        self._doubts.note(batch, outcome, worker)
+        self._doubts.note(task.work, outcome, worker)
         if successes := len(outcome.replicates) - len(outcome.mishaps):
             self.crew.credit(worker, method, successes)
         if outcome.control_failure:

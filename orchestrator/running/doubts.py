@@ -6,16 +6,17 @@ While a method has no such fit they wait for one, until every worker has tried i
 """
 
 import time
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from data2ld.orchestrator.campaign.history import older_fits
 from data2ld.orchestrator.running.crew import Worker
-from data2ld.orchestrator.running.job import Batch, Outcome
+from data2ld.orchestrator.running.job import Outcome
 from data2ld.orchestrator.running.plan import Work
-from data2ld.storage.internal import Block
+from data2ld.storage.internal import OK, Block, Store
 
 MANY = 200  # fits in doubt
 _TRYING_SECONDS = 60.0  # for every worker to try a method that has only failed
@@ -38,26 +39,39 @@ class _Case:
 
     waiting: dict[Worker, deque[Doubt]] = field(default_factory=dict)  # by where they failed
     fits: int = 0  # that are waiting
-    control: Batch | None = None
+    control: tuple[Block, np.ndarray] | None = None  # the quickest fit of the latest sound batch
     tried_by: set[Worker] = field(default_factory=set)
     first_failure: float | None = None
     hopeless: bool = False  # MANY have failed and none has succeeded, though every worker has tried
 
 
 class Doubts:
-    def __init__(self, make_work: Callable[[Block, np.ndarray], Work]) -> None:
-        self._make_work = make_work
-        self._cases: dict[str, _Case] = {}
+    def __init__(self, store: Store, make_work: Callable[[Block, np.ndarray], Work]) -> None:
+        self._make_work, self._methods = make_work, store.layout.axes["method"]
+        self._cases: dict[str, _Case] = defaultdict(_Case)
         self._hosts: Counter[str] = Counter()  # of the workers that are able to take a batch
         self._able: set[Worker] = set()
+        self._recall(store)
 
-    def note(self, batch: Batch, outcome: Outcome, worker: Worker) -> None:
-        """Keep the quickest fit without a mishap, of the latest batch that has one, as the control."""
-        case = self._cases.setdefault(batch.method, _Case())
-        case.tried_by.add(worker)
+    def _recall(self, store: Store) -> None:
+        """Take the first controls from the fits of earlier runs, unless their code has changed since."""
+        changed = older_fits(store.attributes)
+        for block in store.begun():
+            method = str(self._methods[block.cell[0]])
+            if method not in changed and not self.has_control(method):
+                records = store.read(block, ["seconds"])
+                if (rows := np.flatnonzero(records["status"] == OK)).size:
+                    self._keep_quickest(
+                        block, rows + store.layout.span(block).start, records["seconds"][rows]
+                    )
+
+    def note(self, work: Work, outcome: Outcome, worker: Worker) -> None:
+        self._cases[work.batch.method].tried_by.add(worker)
         if (sound := outcome.without(outcome.mishaps)).replicates.size:
-            quickest = sound.replicates[[np.argmin(sound.arrays["seconds"])]]
-            case.control = Batch(batch.method, batch.cell, quickest)
+            self._keep_quickest(work.block, sound.replicates, sound.arrays["seconds"])
+
+    def _keep_quickest(self, block: Block, replicates: np.ndarray, seconds: np.ndarray) -> None:
+        self._cases[str(self._methods[block.cell[0]])].control = block, replicates[[np.argmin(seconds)]]
 
     def has_control(self, method: str) -> bool:
         return self._cases[method].control is not None
@@ -105,12 +119,14 @@ class Doubts:
                     if not doubts:
                         del case.waiting[origin]
                     case.fits -= len(doubt.replicates)
-                    block, batch = self._make_work(doubt.block, doubt.replicates)
-                    spoilt = doubt.process if worker is origin else None
-                    return Work(
-                        block, replace(batch, singly=True, control=case.control, spoilt=spoilt)
-                    ), doubt
+                    return self._retrial(case, doubt, worker), doubt
         return None
+
+    def _retrial(self, case: _Case, doubt: Doubt, worker: Worker) -> Work:
+        block, batch = self._make_work(doubt.block, doubt.replicates)
+        control = self._make_work(*case.control).batch if case.control else None
+        spoilt = doubt.process if worker is doubt.worker else None
+        return Work(block, replace(batch, singly=True, control=control, spoilt=spoilt))
 
     def _may_settle(self, worker: Worker, doubt: Doubt, hurry: bool) -> bool:
         if worker.host != doubt.worker.host:

@@ -109,6 +109,8 @@ def test_a_campaign_that_only_raises_stops_early_and_so_does_one_that_begins_to(
         needed.unlink()
         with pytest.raises(CampaignError, match=r"No worker is left.*fitted before: FileNotFoundError"):
             running.result()
+    with pytest.raises(CampaignError, match="No worker is left"):
+        resume(lab.store, client)
     assert not any("FileNotFound" in group.message for group in status(lab.store).failures)
 
 
