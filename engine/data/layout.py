@@ -124,11 +124,10 @@ def _header_in_a_title(
     """
     for number, text in sorted(titles, reverse=True)[:5]:
         for separator in ("\t", ";", ",", r"\s{2,}", r"\s+(?![(\[])"):
-            cells = [
-                cell.strip(' "')
-                for cell in re.split(rf'(?:{separator})(?=(?:[^"]*"[^"]*")*[^"]*$)', text[:2000].strip())
-            ]
-            if separator == "\t" and text.startswith("\t") and len(cells) < width:
+            unquoted = rf'(?:{separator})(?=[^"]*+(?:"[^"]*+"[^"]*+)*+$)'
+            cells = [cell.strip(' "') for cell in re.split(unquoted, text[:10_000].strip())]
+            first_is_the_mark = separator == text[:1] == "\t" and width <= len(cells) + 1 <= typed
+            if first_is_the_mark and not _hits(cells[width - 1 :], wanted):
                 cells.insert(0, "")
             if width <= len(cells) <= max(width, typed) and _hits(cells, wanted):
                 return _Line.of((number, cells))

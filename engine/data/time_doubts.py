@@ -177,7 +177,8 @@ class TimeDoubts:
                 return
 
     def _packed(self) -> Iterator[str]:
-        if self.axis.origin or time_unit_in(self.time) or not len(self.steps):
+        has_unit = time_unit_in(self.time) and fold(self.time.name) != "day"
+        if self.axis.origin or has_unit or not len(self.steps):
             return
         dated = any(kind_of_time(x) == "date" for x in self.roles.unused if _DAY_HEADING.search(x.name))
         if found := packed_reading(self.time, self.times, self.before, self.after, dated):
