@@ -18,6 +18,7 @@ from data2ld.engine.language.explicit import Budget, Derivative, as_linear, elim
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.noise import choose_noise
 from data2ld.engine.language.parser import RESERVED, Form, Scope, parse
+from data2ld.engine.language.partial import refuse_partial_derivatives
 from data2ld.engine.language.system import BasisChoice, Linear, Parameter, System
 from data2ld.engine.language.tables import BasisTable, ModelTables
 from data2ld.engine.language.tokens import Source, is_name, scan
@@ -220,6 +221,7 @@ def assemble(tables: ModelTables) -> System:
     scope.declared = {**scope.declared, **definitions.shorthands(tables.outputs)}
     forms = []
     for source in sources:
+        refuse_partial_derivatives(source, states, scope.declared)
         forms.append(parse(source, scope, equation=True))
         budget.spend(forms[-1].values(), source)
     solved = solve(forms, sources, states, budget)

@@ -13,7 +13,11 @@ _PARTIAL = re.compile(
 def refuse_partial_derivatives(source: Source, states: Collection[str], declared: Collection[str]) -> None:
     for found in _PARTIAL.finditer(source.text):
         words = set(re.findall(r"\w+", found[0]))
-        if found["of"] in states and found["by"] != "t" and not (words - {found["of"]}) & {*declared, *states}:
+        if (
+            found["of"] in states
+            and found["by"] != "t"
+            and not (words - {found["of"]}) & {*declared, *states}
+        ):
             raise source.error(
                 f"{found[0]} is a derivative with respect to {found['by']}, but states depend on t alone. "
                 "If it is a ratio of parameters, list them under [parameters]."
