@@ -9,7 +9,9 @@ if TYPE_CHECKING:
     from data2ld.engine.fitting.single import fit
     from data2ld.engine.language.model import Model
     from data2ld.engine.methods import NLS, PC, SA, SFT, Data2LD, Estimate, Problem
+    from data2ld.engine.results.comparison import compare
     from data2ld.engine.results.result import FitResult
+    from data2ld.engine.results.simulation import simulate
 
 __all__ = [
     "NLS",
@@ -22,10 +24,18 @@ __all__ = [
     "InputError",
     "Model",
     "Problem",
+    "compare",
     "fit",
+    "simulate",
 ]
 
-_HOMES = {"fit": "fitting.single", "Model": "language.model", "FitResult": "results.result"}
+_HOMES = {
+    "fit": "fitting.single",
+    "Model": "language.model",
+    "FitResult": "results.result",
+    "compare": "results.comparison",
+    "simulate": "results.simulation",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -30,6 +30,11 @@ def with_error(value: float, error: float) -> str:
     return rounded(value, min(error, abs(value)) if math.isfinite(error) else error, digits=3, otherwise=6)
 
 
+def fixed(value: float, places: int = 2) -> str:
+    """With this many decimal places, unless it is huge."""
+    return f"{value:.{places}f}" if abs(value) < 1e12 else rounded(value, 0, digits=1, otherwise=6)
+
+
 def brief(value: float) -> str:
     """A ratio or a count of standard errors within a sentence: 2.4, 130 or 3.1e61."""
     return rounded(value, abs(value), digits=2, otherwise=2)

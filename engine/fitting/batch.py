@@ -15,10 +15,11 @@ from data2ld.engine.methods.method import Method, Seeds
 from data2ld.engine.methods.nls import NLS
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.sample import Sample
+from data2ld.engine.results.derived import estimate_derived
 
 
 class Batch(NamedTuple):
-    estimate: Array  # (B, P), as are the next three
+    estimate: Array  # (B, P + D): the parameters, then the derived quantities; as are the next three
     stderr: Array
     lower: Array
     upper: Array
@@ -38,7 +39,16 @@ def fit_batch(design: Design, method: Any, values: Array, seeds: Seeds, level: f
         fits = run_method(method, Sample(design, values, level), seeds)
         curves = fits.solutions.curves()
         curves[fits.verdicts.failed] = np.nan
-        numbers = fits.estimates(), fits.stderr(), *fits.interval(level), curves
+        columns = [fits.estimates(), fits.stderr(), *fits.interval(level)]
+        if design.system.derived:
+            derived = estimate_derived(fits)
+            columns = list(
+                np.concatenate(
+                    [columns, [derived.estimate, derived.stderr, *derived.interval(level)]], axis=2
+                )
+            )
+        estimate, stderr, lower, upper = columns
+        numbers = estimate, stderr, lower, upper, curves
     work = fits.work + 0.1 * fits.work.mean() + 1e-12
     seconds, said = (time.perf_counter() - started) * work / work.sum(), fits.verdicts
     return Batch(*numbers, seconds, said.status, said.messages, said.flags, **fits.criteria())

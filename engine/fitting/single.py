@@ -7,29 +7,44 @@ import numpy as np
 
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.data import read_data
+from data2ld.engine.inference.derived import quantities
 from data2ld.engine.language.model import Model
 from data2ld.engine.methods.choose import as_method, method_name, run_method
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.sample import Sample
+from data2ld.engine.results.estimates import check_kind
 from data2ld.engine.results.result import FitResult, check_level
+from data2ld.engine.results.validation import read_other
 
 
 def fit(
-    model: Model, data: Any, method: Any = "data2ld", *, level: float = 0.95, seed: int = 0, **options: Any
+    model: Model,
+    data: Any,
+    method: Any = "data2ld",
+    *,
+    level: float = 0.95,
+    seed: int = 0,
+    intervals: str = "wald",
+    validate: Any = None,
+    **options: Any,
 ) -> FitResult:
     """Fit `model` to `data`: a path, a DataFrame, an xarray Dataset or a mapping of arrays.
 
     `method` is "data2ld", "nls", "sa", "pc" or "sft", or a method object such as `Data2LD(rho=0.99)`.
-    `level` is that of the intervals, and `seed` that of a stochastic method. `options` say how to read the
-    data, as in `time="minutes"` or `experiment="subject"`. Bad input raises `InputError`. A fit that does
-    not succeed is returned, with a `status` other than "ok".
+    `level` is that of the `intervals`, which are "wald", "profile" or "bootstrap", and `seed` that of a
+    stochastic method or the bootstrap. `validate` names other data to try the fit on. `options` say how to
+    read the data, as in `time="minutes"` or `experiment="subject"`. Bad input raises `InputError`. A fit that
+    does not succeed is returned, with a `status` other than "ok".
     """
     if not isinstance(model, Model):
         raise InputError(f"model is a {type(model).__name__}. Give Model(equations) or Model.load(path).")
     if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= int(seed) < 2**64:
         raise InputError(f"seed is {seed!r}. Give a whole number from 0 to 2^64 − 1.")
-    method, level = as_method(method), check_level(level)
+    method, level, intervals = as_method(method), check_level(level), check_kind(intervals)
     design = Design(model, read_data(data, model, **options))
+    quantities(design)  # refuses those that are not one number
+    other = None if validate is None else read_other(design, validate, options)
     with np.errstate(all="ignore"):
         sample = Sample(design, design.values[None], level)
-        return FitResult(method_name(method), run_method(method, sample, np.array([seed], np.uint64)))
+        fits = run_method(method, sample, np.array([seed], np.uint64))
+        return FitResult(method_name(method), fits, intervals, int(seed), options, other)

@@ -44,16 +44,16 @@ def _combinations(design: Design, spot: BlindSpot, hidden: list[int]) -> list[st
     return found
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     names = names if len(names) <= 8 else [*names[:7], f"{len(names) - 7} more"]
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def _report_blind_spot(fits: Fits, row: int, hidden: list[int]) -> None:
     sample, design = fits.sample, fits.sample.design
-    names = _listed([design.parameters[k] for k in hidden])
+    names = listed([design.parameters[k] for k in hidden])
     if known := _combinations(design, fits.blind[row], hidden):
-        text = f"The data determine only {_listed(known)}, not {names} separately."
+        text = f"The data determine only {listed(known)}, not {names} separately."
     else:
         text = f"The data cannot determine {names}."
     arbitrary = f"{'Its value is' if len(hidden) == 1 else 'Their values are'} arbitrary."
@@ -63,7 +63,7 @@ def _report_blind_spot(fits: Fits, row: int, hidden: list[int]) -> None:
     sizes = np.maximum(sample.scale[row], np.abs(sample.start[row])) * _RUNAWAY * (30 if known else 1)
     if far := [design.parameters[k] for k in hidden if abs(fits.theta[row, k]) > sizes[k]]:
         fits.verdicts.reject(
-            [row], f"{_listed(far)} ran off to where the fit no longer changes. Give a start or bounds."
+            [row], f"{listed(far)} ran off to where the fit no longer changes. Give a start or bounds."
         )
 
 

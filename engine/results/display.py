@@ -1,11 +1,12 @@
-"""A fit as a table for the terminal and for notebooks. Imports nothing heavy: every `print` comes here."""
+"""A fit as a table for the terminal and for notebooks."""
 
 import math
 from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import TYPE_CHECKING
 
-from data2ld.engine.base.text import with_error
+from data2ld.engine.base.text import fixed, with_error
+from data2ld.engine.results.linear import pole_rows
 from data2ld.engine.results.page import Page
 
 if TYPE_CHECKING:
@@ -16,7 +17,7 @@ _NAMES = {"gcv": "GCV", "smoother_df": "smoother df", "ess": "effective sample s
 
 
 def page(result: "FitResult") -> Page:
-    return Page(_headline(result), result.model.equations, [_rows(result)], _facts(result), result.warnings)
+    return Page(_headline(result), result.model.equations, _tables(result), _facts(result), result.warnings)
 
 
 def as_text(result: "FitResult") -> str:
@@ -34,9 +35,17 @@ def _headline(result: "FitResult") -> str:
     return f"Fit by {result.method}: {status.upper()}" + (f". {result.message}" if result.message else "")
 
 
-def _rows(result: "FitResult") -> list[list[str]]:
+def _tables(result: "FitResult") -> list[list[list[str]]]:
     percent = f"{100 * result.level:g}%"
-    rows = [["parameter", "estimate", "std. error", f"{percent} lower", f"{percent} upper"]]
+    header = ["estimate", "std. error", f"{percent} lower", f"{percent} upper"]
+    derived = [[name, *_numbers(*row.values())] for name, row in result.derived.items()]
+    tables = {"parameter": _rows(result), "derived": derived}
+    validation = [result.validation._rows()] if result.validation else []
+    return [[[title, *header], *rows] for title, rows in tables.items() if rows] + validation
+
+
+def _rows(result: "FitResult") -> list[list[str]]:
+    rows = []
     intervals = result.interval(result.level)
     for name, estimate in result.estimate.items():
         rows.append([name, *_numbers(estimate, result.stderr[name], *intervals[name])])
@@ -63,10 +72,22 @@ def _facts(result: "FitResult") -> list[tuple[str, str]]:
     if observations.axis.origin or observations.axis.unit:
         facts.append(("time", time_label(observations.axis)))
     facts += [("noise SD", _value(result.noise_sd)), ("RSS", _value(result.rss)), ("df", _value(result.df))]
+    if not math.isnan(result.loglik):
+        facts.append(("log L", f"{fixed(result.loglik)}, AIC: {fixed(result.aic)}, BIC: {fixed(result.bic)}"))
+    if result.intervals != "wald":
+        facts.append(("intervals", result.intervals))
+    facts += _pole_facts(result)
     for key, value in result.diagnostics.items():
         text = rho_text(value) if key == "rho" and isinstance(value, float) else _value(value)
         facts.append((_NAMES.get(key, key.replace("_", " ")), text))
     return [(name, text) for name, text in facts if text]
+
+
+def _pole_facts(result: "FitResult") -> list[tuple[str, str]]:
+    """A pair of complex poles counts once."""
+    rows = [row for row in pole_rows(result._fits) or () if row["imaginary"] >= 0]
+    poles = [f"{x['real']:.5g}" + f" ± {x['imaginary']:.5g}i" * (x["imaginary"] > 0) for x in rows]
+    return [("poles", _value(poles)), ("time constants", _value([row["time_constant"] for row in rows]))]
 
 
 def time_label(axis: "TimeAxis") -> str:

@@ -1,7 +1,7 @@
 """The result of one fit, whatever its method."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -14,28 +14,29 @@ from data2ld.engine.base.status import Status
 from data2ld.engine.data.observations import Observations
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.language.model import Model
+from data2ld.engine.problem.design import Design
+from data2ld.engine.results.curves import Curves
 from data2ld.engine.results.display import as_html, as_text
-from data2ld.engine.results.views import Views
+from data2ld.engine.results.estimates import Estimates, check_kind
+from data2ld.engine.results.ladder import path, surface
+from data2ld.engine.results.linear import common_poles, matrices, pole_rows, time_constants
+from data2ld.engine.results.page import strict
+from data2ld.engine.results.remarks import remarks_on_times
+from data2ld.engine.results.residuals import residual_table
+from data2ld.engine.results.validation import Validation, read_other, validate
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from data2ld.engine.results.state_space import NamedStateSpace
+
 
 def check_level(level: Any) -> float:
     if not isinstance(level, Real) or not 0 < float(level) < 1:
         raise InputError(f"level is {level!r}. Give a number between 0 and 1, such as 0.95.")
     return float(level)
-
-
-def _strict(value: Any) -> Any:
-    """For JSON, which has no infinity and no NaN."""
-    if isinstance(value, Mapping):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 class FitResult:
@@ -45,12 +46,25 @@ class FitResult:
     `stderr` are by parameter; an undetermined one has an infinite standard error. `noise_sd` is
     by series, for an observation of weight 1. `rss` is the weighted residual sum of squares, and `df` the
     degrees of freedom that the fit used. `loglik` is the log density of the data as given, and `aic` and
-    `bic` count the initial values and the noise's parameters too. `diagnostics` depend on the method.
+    `bic` count the initial values and the noise's parameters too. `intervals` is the kind that is
+    printed. `diagnostics` depend on the method.
     """
 
-    def __init__(self, method: str, fits: Fits) -> None:
+    def __init__(
+        self,
+        method: str,
+        fits: Fits,
+        intervals: str = "wald",
+        seed: int = 0,
+        reading: Mapping[str, Any] | None = None,
+        other: Design | None = None,
+    ) -> None:
         design = fits.sample.design
-        self._fits, self._views, self._names = fits, Views(fits), design.parameters
+        self._fits, self._curves, self._names = fits, Curves(fits), design.parameters
+        self._estimates = Estimates(fits, method, seed)
+        self._reading = dict(reading or {})
+        self.intervals: str = intervals
+        self.validation = None if other is None or fits.verdicts.failed[0] else validate(fits, other)
         self.method: str = method
         self.model: Model = design.model
         self.observations: Observations = design.data
@@ -72,12 +86,41 @@ class FitResult:
         self.diagnostics: dict[str, Any] = {
             k: x[0].tolist() for k, x in fits.diagnostics.items() if usable == 1
         }
+        if intervals != "wald":  # a refusal belongs to the call that asked
+            self.interval()
 
-    def interval(self, level: float | None = None) -> dict[str, tuple[float, float]]:
-        """Each parameter's interval; by default at the fit's level."""
-        with np.errstate(all="ignore"):
-            lower, upper = self._fits.interval(self._level(level))
-        return dict(zip(self._names, zip(lower[0].tolist(), upper[0].tolist(), strict=True), strict=True))
+    def interval(self, level: float | None = None, kind: str | None = None) -> dict[str, tuple[float, float]]:
+        """Of each parameter and derived quantity; by default at the fit's level, and of its kind.
+
+        `kind` is "wald", "profile" or "bootstrap". A limit that the data do not give is infinite.
+        """
+        found = self._estimates.limits(
+            self._level(level), self.intervals if kind is None else check_kind(kind)
+        )
+        ends = zip(found.lower.tolist(), found.upper.tolist(), strict=True)
+        return dict(zip(self._estimates.names, ends, strict=True))
+
+    def profiles(self, level: float | None = None) -> "pd.DataFrame":
+        """The points of each profile, to just beyond its interval: its `name`, `value`, and Student's `t`."""
+        self._curves.require("profiles")
+        return self._estimates.profiles(self._level(level))
+
+    @cached_property
+    def derived(self) -> dict[str, dict[str, float]]:
+        """The `estimate`, `stderr`, `lower` and `upper` of each quantity of [derived]."""
+        found, names = self._estimates.derived, self._estimates.names[len(self._names) :]
+        return self._table(
+            *(dict(zip(names, x[0].tolist(), strict=True)) for x in (found.estimate, found.stderr))
+        )
+
+    def _table(
+        self, estimate: Mapping[str, float], stderr: Mapping[str, float]
+    ) -> dict[str, dict[str, float]]:
+        ends = self.interval() if estimate else {}
+        return {
+            name: {"estimate": value, "stderr": stderr[name], "lower": ends[name][0], "upper": ends[name][1]}
+            for name, value in estimate.items()
+        }
 
     def _level(self, level: float | None) -> float:
         return self.level if level is None else check_level(level)
@@ -97,73 +140,111 @@ class FitResult:
         return [
             *self.observations.warnings,
             *self._fits.verdicts.warnings.get(0, []),
-            *self._views.warnings(),
+            *remarks_on_times(self._fits.sample.design),
+            *self._curves.warnings(),
+            *self._estimates.warnings(self.level, self.intervals),
+            *(f"In the data to validate: {x}" for x in (self.validation.warnings if self.validation else ())),
         ]
 
     @cached_property
     def initial(self) -> dict[str, tuple[float, float]]:
         """The estimate and standard error of each initial value that the model leaves free."""
-        return self._views.initial()
+        return self._curves.initial()
 
     @cached_property
     def path(self) -> "xr.Dataset | None":
         """Data2LD's estimates and intervals along its ladder, by gamma and parameter; else None."""
-        return self._views.path()
+        return path(self._fits)
 
     def predict(
-        self, times: ArrayLike | None = None, level: float | None = None, experiment: str | None = None
+        self,
+        times: ArrayLike | None = None,
+        level: float | None = None,
+        experiment: str | None = None,
+        *,
+        inputs: Any = None,
+        doses: Any = None,
     ) -> "xr.Dataset":
         """Every state and output, by state and time, also beyond the data.
 
         `curve` has the pointwise confidence band `lower` to `upper`. A new observation, as noisy as
         the series' are on average, has `prediction_lower` to `prediction_upper`.
         With several experiments, name one.
+
+        `inputs` and `doses` replace the experiment's own; its initial values stay. `inputs` is a table with a
+        column of times, or by name a number, a pair (times, values), or one value for each of `times`.
+        `doses` is a table of event rows, or a list such as [{"time": 0, "amt": 100, "ii": 12, "addl": 5}].
         """
-        return self._views.predict(times, self._level(level), experiment)
+        return self._curves.predict(times, self._level(level), experiment, inputs, doses)
+
+    def validate(self, data: Any, **options: Any) -> Validation:
+        """Simulate other data with these parameters, estimating only the free initial values anew.
+
+        The data are read as those of the fit were, but for their weights and for the `options` given here.
+        """
+        self._curves.require("model to validate")
+        return validate(self._fits, read_other(self._fits.sample.design, data, self._reading, **options))
+
+    @property
+    def poles(self) -> np.ndarray:
+        """The eigenvalues of equations with constant coefficients, from the slowest to the fastest."""
+        self._curves.require("poles")
+        return common_poles(self._fits)
+
+    @property
+    def time_constants(self) -> np.ndarray:
+        """−1 over each pole's real part: infinite for an integrator, and negative for growth."""
+        return time_constants(self.poles)
+
+    def state_space(
+        self, outputs: Sequence[str] | None = None, experiment: str | None = None
+    ) -> "NamedStateSpace":
+        """The fitted equations as a `scipy.signal.StateSpace`, whose default outputs are the observed series.
+
+        Its `input_names`, `output_names` and `state_names` label the matrices, and `initial` is its x(0).
+        """
+        from data2ld.engine.results.state_space import NamedStateSpace
+
+        run, point = self._curves.run(experiment), self._curves.unknowns.points[0]
+        return NamedStateSpace.of(matrices(self._fits.sample.design, run, point, outputs))
 
     def functions(self, times: ArrayLike | None = None, level: float | None = None) -> "xr.Dataset":
         """The unknown functions' `curve`, `lower` and `upper`, by function and time."""
-        return self._views.functions(times, self._level(level))
+        return self._curves.functions(times, self._level(level))
 
     def residuals(self) -> "pd.DataFrame":
         """One row for each observation: experiment, series, time, value, fitted and residual."""
-        return self._views.residuals()
+        return residual_table(self._fits.sample.design, self._curves.fitted)
 
     def surface(self, grid: Mapping[str, ArrayLike], rho: float = 0.99) -> "xr.DataArray":
         """H(θ|ρ), the smooth's residual sum of squares, over `grid`. The rest stay at their estimates."""
-        return self._views.surface(grid, rho)
+        return surface(self._fits, grid, rho)
 
     def plot(self, kind: str = "fit", **options: Any) -> "Figure":
-        """`kind` is "fit", "residuals", "path" or "surface"."""
+        """`kind` is "fit", "residuals", "profile", "path" or "surface"."""
         from data2ld.engine.results.plots import draw
 
         return draw(self, kind, **options)
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for strict JSON: a number that is not finite is None."""
-        intervals, axis = self.interval(), self.observations.axis
-        parameters = {
-            name: {
-                "estimate": value,
-                "stderr": self.stderr[name],
-                "lower": intervals[name][0],
-                "upper": intervals[name][1],
-            }
-            for name, value in self.estimate.items()
-        }
-        plain = ("n_observations", "n_missing", "rss", "df", "loglik", "aic", "bic", "level")
-        return _strict(  # type: ignore[no-any-return]
+        axis = self.observations.axis
+        plain = ("n_observations", "n_missing", "rss", "df", "loglik", "aic", "bic", "level", "intervals")
+        return strict(  # type: ignore[no-any-return]
             {"method": self.method, "status": str(self.status), "message": self.message}
             | {key: getattr(self, key) for key in plain}
             | {
-                "parameters": parameters,
+                "parameters": self._table(self.estimate, self.stderr),
+                "derived": self.derived,
                 "fixed": self.model._system.fixed,
                 "initial": {key: {"estimate": x, "stderr": s} for key, (x, s) in self.initial.items()},
                 "noise_sd": self.noise_sd,
                 "time": {"column": axis.name, "origin": axis.origin, "unit": axis.unit},
+                "poles": pole_rows(self._fits),
                 "diagnostics": self.diagnostics,
                 "warnings": self.warnings,
             }
+            | ({"validation": self.validation} if self.validation else {})
         )
 
     def __str__(self) -> str:

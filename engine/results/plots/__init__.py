@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _KINDS: dict[str, Callable[..., Figure]] = {
     "fit": curves.fit,
     "residuals": curves.residuals,
+    "profile": parameters.profile,
     "path": parameters.path,
     "surface": parameters.surface,
 }

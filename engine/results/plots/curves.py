@@ -1,6 +1,7 @@
 """Figures over time. Observed series get the room; unobserved states and inputs are strips below them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -11,14 +12,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from data2ld.engine.base.arrays import Array
 from data2ld.engine.data.observations import Experiment, Series
 from data2ld.engine.language.system import System
+from data2ld.engine.propagate.propagator import Request, propagator
 from data2ld.engine.results.canvas import BLUE, abridge, finish, stacks
 from data2ld.engine.results.display import time_label
 from data2ld.engine.results.plots import marks
 from data2ld.engine.results.plots.common import MOST_PANELS, choose, has_estimates, require_estimates, title
 
 if TYPE_CHECKING:
+    from data2ld.engine.problem.design import Design
     from data2ld.engine.results.result import FitResult
 
 _MOST_STACKED = 3  # full panels in one column
@@ -166,3 +170,28 @@ def residuals(
         axes.set_ylabel(f"{what} {abridge(name, 20)}")
     title(figure, result, len(wanted[MOST_PANELS:]), "states or experiments")
     return finish(figure, legend if len(legend) > 1 else None)
+
+
+def of_simulation(design: "Design", curves: xr.Dataset) -> Figure:
+    run = replace(design.data.experiments[0], series={})
+    full = [Panel(run, name) for name in design.forms][-MOST_PANELS:]
+    return over_time(design.system, full, (), lambda panel: curves.sel(state=panel.name), "t", False)
+
+
+def of_validation(design: "Design", point: Array) -> Figure:
+    runs = design.data.experiments
+
+    def curve_of(panel: Panel) -> xr.Dataset:
+        k = next(k for k, run in enumerate(runs) if run is panel.run)
+        own = design.runs[k]
+        times = np.union1d(np.linspace(own.start, own.end, 500), own.times)
+        values = propagator(design, [Request(k, design.forms[panel.name], times)]).values(point)
+        return xr.Dataset({"curve": ("time", values)}, {"time": times + design.origin})
+
+    full = [Panel(run, name) for run in runs for name in run.series]
+    figure = over_time(
+        design.system, full[:MOST_PANELS], (), curve_of, time_label(design.data.axis), len(runs) > 1
+    )
+    more = f"; {len(full) - MOST_PANELS} more panels are not shown" * (len(full) > MOST_PANELS)
+    figure.suptitle(f"validation{more}", fontsize=10)
+    return figure

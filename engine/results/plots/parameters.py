@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.ndimage import minimum_filter
 
 from data2ld.engine.base.errors import InputError
-from data2ld.engine.results.canvas import BLUE, INK, SKY, VERMILION, abridge, finish, panels
+from data2ld.engine.results.canvas import BLUE, GREY, INK, SKY, VERMILION, abridge, finish, panels
 from data2ld.engine.results.display import rho_text
 from data2ld.engine.results.plots.common import (
     MOST_PANELS,
@@ -52,6 +52,45 @@ def path(result: "FitResult", parameters: Sequence[str] | None = None) -> Figure
             panel.set_ylim(np.nanmin(seen) - 0.25 * span, np.nanmax(seen) + 0.25 * span)
         panel.set(xlabel="γ = log(ρ / (1 − ρ))", ylabel=abridge(name, 24))
     return finish(figure, legend)
+
+
+def profile(
+    result: "FitResult", parameters: Sequence[str] | None = None, level: float | None = None
+) -> Figure:
+    table, ends = result.profiles(level), result.interval(level, "profile")
+    names = choose("parameter", parameters, list(dict.fromkeys(table["name"])))
+    if not (shown := names[:MOST_PANELS]):
+        raise InputError("The fit has no free parameter, so it has no profile to plot.")
+    figure, axes = panels(len(shown), 3 if len(shown) != 4 else 2, (3.1, 2.6))
+    title(figure, result, len(names) - len(shown), "parameters")
+    legend: dict[str, Artist] = {}
+    for panel, name in zip(axes, shown, strict=True):
+        value, t = table.loc[table["name"] == name, ["value", "t"]].to_numpy().T
+        row = result.derived.get(name) or {"estimate": result.estimate[name], "stderr": result.stderr[name]}
+        (legend["profile"],) = panel.plot(value, np.abs(t), "o-", color=BLUE, markersize=2.5)
+        for end in filter(np.isfinite, ends[name]):
+            label = f"{100 * (level or result.level):g}% limit"
+            legend[label] = panel.axvline(end, color=VERMILION, linestyle=":", linewidth=1.2)
+        _frame_profile(panel, value, t, row["estimate"], ends[name])
+        if 0 < row["stderr"] < np.inf:
+            far = np.array([-10.0, 0.0, 10.0]) * panel.get_ylim()[1]
+            (legend["if the fit were linear"],) = panel.plot(
+                row["estimate"] + far * row["stderr"], np.abs(far), "--", color=GREY, linewidth=1, zorder=1
+            )
+        panel.set(xlabel=abridge(name, 24), ylabel="|t|")
+        panel.locator_params(nbins=5)
+    return finish(figure, legend)
+
+
+def _frame_profile(
+    panel: Axes, value: NDArray, t: NDArray, estimate: float, ends: tuple[float, float]
+) -> None:
+    """A side with no limit was walked very far, and is shown only a little beyond the other's reach."""
+    reach = 5 * max((abs(end - estimate) for end in ends if np.isfinite(end)), default=abs(estimate))
+    low, high = np.where(np.isfinite(ends), value[[0, -1]], [estimate - reach, estimate + reach])
+    if low < high:
+        panel.set_xlim(low - 0.04 * (high - low), high + 0.04 * (high - low))
+    panel.set_ylim(0, max(1.05 * np.abs(t).max(), 2.5))
 
 
 def surface(

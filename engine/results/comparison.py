@@ -1,0 +1,127 @@
+"""Rank fits of the same observations by their likelihoods and information criteria."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.base.text import fixed
+from data2ld.engine.base.textfile import shorten
+from data2ld.engine.results.page import Page, strict
+from data2ld.engine.results.result import FitResult
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_HEADINGS = ("model", "unknowns", "log L", "AIC", "ΔAIC", "weight", "BIC", "ΔBIC", "weight")
+
+
+def _observed(result: FitResult) -> Array:
+    """Each observation's value and censoring, however the models name, group and time their series."""
+    every = [series for run in result.observations.experiments for series in run.series.values()]
+    values = np.concatenate([x.values for x in every])
+    sides = np.concatenate([np.zeros(len(x.values)) if x.censored is None else x.censored for x in every])
+    return np.column_stack([values, sides])[np.lexsort((sides, values))]
+
+
+def _check_same(results: Mapping[str, FitResult]) -> None:
+    (first, one), *others = results.items()
+    reference = _observed(one)
+    for label, result in others:
+        if not np.array_equal(own := _observed(result), reference):
+            how = "other values" if len(own) == len(reference) else f"{len(own):,}"
+            raise InputError(
+                "The models were not fitted to the same observations, so their likelihoods do not compare: "
+                f"{shorten(first)} has {len(reference):,} (of {', '.join(one.noise_sd)}), "
+                f"and {shorten(label)} has {how} (of {', '.join(result.noise_sd)}). "
+                "Let each model observe the same series of one table."
+            )
+
+
+def _weights(criterion: Array) -> tuple[Array, Array]:
+    """The distances from the best, and Akaike's weights. NaN takes no part."""
+    distance = criterion - np.fmin.reduce(criterion)
+    odds = np.exp(-distance / 2)
+    return distance, odds / (np.nansum(odds) or 1.0)
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """What `compare` returns. `results` and `rows` are by label, from the best AIC to the worst."""
+
+    results: Mapping[str, FitResult]
+    rows: Mapping[str, Mapping[str, Any]]
+    warnings: list[str]
+
+    @property
+    def best(self) -> str | None:
+        """The label of the least AIC; None if no fit is ok."""
+        return next((label for label, row in self.rows.items() if np.isfinite(row["aic_weight"])), None)
+
+    @property
+    def table(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame.from_dict(dict(self.rows), orient="index").rename_axis("model")
+
+    def __getitem__(self, column: str) -> "pd.Series":
+        return self.table[column]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Ready for strict JSON: a number that is not finite is None."""
+        models = [{"model": label, **row} for label, row in self.rows.items()]
+        return {"models": strict(models), "best": self.best, "warnings": self.warnings}
+
+    def _page(self) -> Page:
+        lines = [list(_HEADINGS)]
+        for label, row in self.rows.items():
+            cells = [shorten(label), fixed(row["unknowns"]).removesuffix(".00"), fixed(row["loglik"])]
+            for name in ("aic", "bic"):
+                cells += [fixed(row[name]), fixed(row[f"delta_{name}"]), fixed(row[f"{name}_weight"], 3)]
+            lines.append(cells)
+        count = next(iter(self.results.values())).n_observations
+        return Page(
+            f"{len(self.rows)} models of {count:,} observations", tables=[lines], warnings=self.warnings
+        )
+
+    def __repr__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
+
+
+def _labelled(results: Any) -> dict[str, FitResult]:
+    if not isinstance(results, Iterable):
+        results = [results]
+    pairs = results.items() if isinstance(results, Mapping) else enumerate(results, 1)
+    labelled = {str(key) if isinstance(results, Mapping) else f"model {key}": x for key, x in pairs}
+    if not labelled or not all(isinstance(x, FitResult) for x in labelled.values()):
+        raise InputError("compare takes the results of fit: a list of them, or a dictionary by label.")
+    return labelled
+
+
+def compare(results: Iterable[FitResult] | Mapping[str, FitResult]) -> Comparison:
+    """Compare fits of the same observations, in a list or by label. One that is not ok gets no weight."""
+    labelled = _labelled(results)
+    _check_same(labelled)
+    fits = list(labelled.values())
+    columns = {key: np.array([getattr(x, key) for x in fits], np.float64) for key in ("loglik", "aic", "bic")}
+    columns = {"unknowns": np.round(columns["aic"] / 2 + columns["loglik"], 2)} | columns
+    for name in ("aic", "bic"):
+        ranked = np.where([x.status == "ok" for x in fits], columns[name], np.nan)
+        columns[f"delta_{name}"], columns[f"{name}_weight"] = _weights(ranked)
+    labels, rows, warnings = list(labelled), {}, []
+    for k in np.argsort(columns["delta_aic"], kind="stable").tolist():
+        label, result = labels[k], fits[k]
+        rows[label] = {"status": str(result.status)} | {key: x[k].item() for key, x in columns.items()}
+        if result.status != "ok":
+            warnings.append(f"{label} is not ok, so it is not ranked: {result.message}")
+        warnings += [f"{label}: {text}" for text in result.warnings]
+    return Comparison({label: labelled[label] for label in rows}, rows, warnings)

@@ -1,0 +1,167 @@
+"""Solve a model at given values, with no data."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.errors import InputError, suggest
+from data2ld.engine.base.textfile import shorten
+from data2ld.engine.data.observations import Experiment, Observations, Series, TimeAxis
+from data2ld.engine.data.scenario import check_doses, read_doses, read_inputs
+from data2ld.engine.inference.derived import derived_names, derived_values
+from data2ld.engine.language.explicit import spell
+from data2ld.engine.language.model import Model
+from data2ld.engine.language.tokens import plain
+from data2ld.engine.problem.design import Design
+from data2ld.engine.propagate.propagator import Request, propagator
+from data2ld.engine.results.page import strict
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+
+def _numbers(name: str, given: Any, count: int = 1) -> list[float]:
+    try:
+        values = np.array(given, np.float64).ravel()
+    except (TypeError, ValueError):
+        values = np.array([np.nan])
+    if len(values) != count or not np.isfinite(values).all():
+        wanted = "a finite number" if count == 1 else f"its {count} coefficients"
+        raise InputError(f"parameters: {name} is {shorten(repr(given))}. Give {wanted}.")
+    return list(values.tolist())
+
+
+def _with_values(model: Model, given: Mapping[str, Any]) -> tuple[Model, dict[str, float]]:
+    """The model with the given initial and fixed values, and the value of each entry of θ."""
+    system, keys = model._system, model.to_dict()
+    states = [spell((state, k)) for state, order in system.orders.items() for k in range(order)]
+    given, theta = {plain(str(name)): x for name, x in given.items()}, dict[str, float]()
+    for p in system.parameters:
+        names = [f"{p.name}[{k}]" for k in range(p.size)] if p.kind else [p.name]
+        if p.name in given:
+            theta |= dict(zip(names, _numbers(p.name, given.pop(p.name), p.size), strict=True))
+        elif given.keys() >= set(names):
+            theta |= {name: _numbers(name, given.pop(name))[0] for name in names}
+        elif p.start is not None and not p.kind:
+            theta[p.name] = p.start
+    for name, value in given.items():
+        if name not in system.fixed and name not in states:
+            known = [*model.parameters, *system.fixed, *states]
+            raise InputError(f"parameters: the model has no {shorten(name)!r}. {suggest(name, known)}")
+        (number,) = _numbers(name, value)
+        table, entry = ("initial", number) if name in states else ("parameters", {"value": number})
+        keys.setdefault(table, {})[name] = entry
+    return Model(**{key: x for key, x in keys.items() if key not in ("basis", "noise")}), theta
+
+
+def _check_complete(design: Design, theta: Mapping[str, float]) -> None:
+    missing = [name for name in design.parameters if name not in theta] + [spell(key) for key in design.free]
+    if missing:
+        initial = "; that of a state is its initial value" * bool(design.free)
+        raise InputError(
+            f"There is no value for {shorten(', '.join(missing), 200)}. Give each in `parameters`, or with "
+            f"--set NAME=VALUE{initial}."
+        )
+
+
+def _design(model: Model, times: Array, inputs: Any, doses: Any) -> Design:
+    """One experiment, as if its first state had been observed at these times."""
+    system, axis = model._system, TimeAxis()
+    known = {} if inputs is None else read_inputs(inputs, system, axis, times)
+    if missing := [name for name in system.inputs if name not in known]:
+        raise InputError(
+            f"The input {missing[0]} has no values. Give them in `inputs`, or with --inputs FILE or "
+            f"--input {missing[0]}=VALUE."
+        )
+    if doses is None and system.doses:
+        raise InputError("The model has [doses], but none are given. Give `doses`, or --doses FILE.")
+    events = None if doses is None else read_doses(doses, system, axis)
+    first = float(np.min(events.times if events else [], initial=times.min()))
+    seen = np.unique(times) if np.ptp(times) > 0 else times[0] + np.array([0, max(abs(times[0]), 1)])
+    series = {next(iter(system.orders)): Series(seen, np.zeros(len(seen)))}
+    design = Design(
+        model, Observations((Experiment(series, known, "", first if first < seen[0] else None, events),))
+    )
+    check_doses(events, design.runs[0].initial_time + design.origin)
+    return design
+
+
+class Simulation:
+    """A model, its values, and what drives it."""
+
+    def __init__(self, model: Model, parameters: Any, times: ArrayLike, inputs: Any, doses: Any) -> None:
+        if not isinstance(model, Model):
+            raise InputError(f"model is a {type(model).__name__}. Give Model(equations) or Model.load(path).")
+        if not hasattr(parameters, "items"):
+            raise InputError('parameters: give a dictionary of values by name, as in {"k": 0.5}.')
+        self.times = TimeAxis().to_numbers(times)
+        if self.times.ndim != 1 or not len(self.times) or not np.isfinite(self.times).all():
+            raise InputError("times: give a list of one or more finite times.")
+        model, self.theta = _with_values(model, parameters)
+        self.design = design = _design(model, self.times, inputs, doses)
+        _check_complete(design, self.theta)
+        self.point = design.unknowns.points(np.array([self.theta[name] for name in design.parameters]))
+        with np.errstate(all="ignore"):
+            requests = [Request(0, form, design.local(self.times)) for form in design.forms.values()]
+            self.curves = propagator(design, requests).values(self.point).reshape(len(requests), -1)
+        if (lost := ~np.isfinite(self.curves).all(axis=0)).any():
+            raise InputError(
+                f"At these values the solution is not finite at t = {self.times[lost].min():g}: it "
+                "overflows, or a coefficient is no real number. Check the values, or shorten the times."
+            )
+        self.derived = dict(
+            zip(derived_names(design), derived_values(design, self.point[None])[0].tolist(), strict=True)
+        )
+
+    def dataset(self) -> "xr.Dataset":
+        import xarray as xr
+
+        found = xr.Dataset(
+            {"curve": (("state", "time"), self.curves)},
+            {"state": list(self.design.forms), "time": self.times},
+            {"parameters": self.theta},
+        )
+        if self.derived:
+            found["derived"] = xr.DataArray(
+                list(self.derived.values()), {"quantity": list(self.derived)}, ["quantity"]
+            )
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        curves = dict(zip(self.design.forms, self.curves.tolist(), strict=True))
+        return {
+            "parameters": self.theta,
+            "derived": strict(self.derived),
+            "time": self.times.tolist(),
+            "curves": curves,
+        }
+
+    def __str__(self) -> str:
+        """As CSV that `fit` reads. A name of the model needs no quotes."""
+        rows = np.column_stack([self.times, *self.curves]).tolist()
+        return "\n".join(
+            [",".join(["t", *self.design.forms]), *(",".join(f"{x:.12g}" for x in row) for row in rows)]
+        )
+
+    def plot(self) -> "Figure":
+        from data2ld.engine.results.plots.curves import of_simulation
+
+        return of_simulation(self.design, self.dataset())
+
+
+def simulate(
+    model: Model, parameters: Mapping[str, Any], times: ArrayLike, inputs: Any = None, doses: Any = None
+) -> "xr.Dataset":
+    """The solution with no noise: `curve`, by state and time, and `derived` if the model has any.
+
+    `parameters` gives the parameters by name; one that is left out takes its `start`. The name of a state,
+    such as "x" or "x'", gives its initial value. `inputs` and `doses` are as for `FitResult.predict`.
+
+    >>> simulate(Model("x' = -k*x"), {"k": 0.5, "x": 4}, [0, 2]).curve.sel(state="x").round(3).values.tolist()
+    [4.0, 1.472]
+    """
+    return Simulation(model, parameters, times, inputs, doses).dataset()
