@@ -357,27 +357,29 @@ def export(store: str, output: str) -> None:
 
 @commands.command()
 @click.argument("store")
-@click.option("--method", required=True, metavar="M", help="A label of the campaign's grid.")
-@click.option("--sigma", required=True, type=float, metavar="S", help="The noise level.")
-@click.option("--N", "-N", "N", required=True, type=int, metavar="N", help="The number of times.")
-@click.option("--replicate", required=True, type=int, metavar="R", help="Counted from 0.")
+@click.option("--method", metavar="LABEL", help="The method.")
+@click.option("--model", metavar="LABEL", help="The fitted model.")
+@click.option("--scenario", metavar="LABEL", help="The scenario.")
+@click.option("--sigma", type=float, metavar="S", help="The noise level.")
+@click.option("--N", "-N", "N", type=int, metavar="N", help="The number of times.")
 @click.option(
     "--at", metavar="NAME=VALUE", multiple=True, callback=_pairs, help="The value of a swept parameter."
 )
-@click.option("--data", metavar="FILE.csv", callback=_output, help="Save the simulated data.")
+@click.option("--replicate", type=int, metavar="R", help="Counted from 0.")
+@click.option("--dataset", metavar="LABEL", help="With real data, in place of --replicate.")
+@click.option("--data", metavar="FILE.csv", callback=_output, help="Save the data set.")
 @_json
 @_plot
 def replay(
     store: str, at: dict[str, str], data: Path | None, as_json: bool, plot: Path | None, **labels: Any
 ) -> int:
-    """Run one fit of a campaign again."""
+    """Run one fit of a campaign again.
+
+    Give its label along each axis of the grid that has more than one.
+    """
     from data2ld import orchestrator
 
-    try:
-        swept = {name: float(text) for name, text in at.items()}
-    except ValueError:
-        raise click.UsageError("--at needs a number after the =, as in --at k=0.5.") from None
-    replayed = orchestrator.replay(store, at=swept, **labels)
+    replayed = orchestrator.replay(store, at=at, **labels)
     _print(replayed, as_json)
     if data:
         replayed.save_data(data)

@@ -14,7 +14,7 @@ from paper import Line, against, seconds, watch
 from data2ld.engine import Model, fit
 from data2ld.engine.methods import make_method
 from data2ld.orchestrator import Campaign
-from data2ld.orchestrator.sources.simulation import Scenario
+from data2ld.orchestrator.sources.cell import Cell
 
 LONG = """
 import sys, time, numpy as np
@@ -47,7 +47,7 @@ def in_a_campaign(unit: float, folder: Path) -> Iterator[Line]:
         ("SFT, 4 × 50,000 iterations", "sft", 4, 0.6),
     ):
         campaign = Campaign(**paper.campaign([name], count, automatic="automatic" in what))
-        scenario = Scenario(campaign, {"sigma": 0.05, "N": 101})
+        scenario = Cell(campaign, {"sigma": 0.05, "N": 101})
         method = make_method(*campaign.method_spec(name))
         scenario.fit(name, method, [0])
         times = [seconds(partial(scenario.fit, name, method, np.arange(count) + k * count)) for k in range(7)]

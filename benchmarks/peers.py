@@ -17,7 +17,7 @@ from paper import Line, against, seconds
 
 from data2ld.engine import Data2LD
 from data2ld.orchestrator import Campaign, run
-from data2ld.orchestrator.sources.simulation import Scenario
+from data2ld.orchestrator.sources.cell import Cell
 
 FITS = 100_000
 
@@ -27,8 +27,8 @@ def _campaign() -> Campaign:
 
 
 @cache
-def _scenario() -> Scenario:
-    return Scenario(_campaign(), {"sigma": 0.05, "N": 101})
+def _scenario() -> Cell:
+    return Cell(_campaign(), {"sigma": 0.05, "N": 101})
 
 
 def task(replicates: Any) -> Any:

@@ -11,14 +11,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from data2ld.engine.base.errors import suggest
+    from data2ld.engine.base.limits import MAX_DATA_BYTES
     from data2ld.engine.base.schema import Integer, Number, OneOrMany, Schema, as_list, validate
     from data2ld.engine.base.status import Flag, Status
     from data2ld.engine.base.text import columns, exponent, printable, rounded, spreadsheet_text
-    from data2ld.engine.base.textfile import load_toml, shorten
+    from data2ld.engine.base.textfile import load_toml, read_bytes, shorten
     from data2ld.engine.base.version import numerics_digest
     from data2ld.engine.data.observations import Doses, Experiment, Observations, Series
     from data2ld.engine.data.options import Options
     from data2ld.engine.data.reader import Groups, read_data
+    from data2ld.engine.data.table import natural
     from data2ld.engine.fitting.batch import fit_batch, warm_up
     from data2ld.engine.language import expression
     from data2ld.engine.language.expression import Expr

@@ -41,7 +41,7 @@ class Writer:
     """Brings the locked `files` to the given description, creating, mending, migrating or growing the store.
 
     `truth` has `layout.truth_shape`, and is None for real data. The fits of the methods in `redo` become
-    pending before the new `attributes` are saved.
+    pending before the new `attributes` are saved, as do the skipped ones with `unskip`.
     """
 
     def __init__(
@@ -51,6 +51,7 @@ class Writer:
         truth: np.ndarray | None,
         attributes: Mapping[str, Any],
         redo: Collection[str] = (),
+        unskip: bool = False,
     ) -> None:
         self._files = files
         self._unsaved: dict[Block, list[_Change]] = {}
@@ -66,6 +67,8 @@ class Writer:
             files.put({SPARE_ATTRIBUTES: to_json(_describe(layout, attributes))})
         self.store = Store(files)
         self._mend_blocks()
+        if unskip:
+            self._reset(lambda _, status: status == SKIPPED)
         if redo:
             methods = self.store.layout.axes["method"]
             self._reset(lambda block, status: np.full(len(status), methods[block.cell[0]] in redo))

@@ -96,7 +96,7 @@ class Table:
         return InputError(f"{self.name}, row {column.rows[index]}, column {column.title}: {problem}")
 
 
-def _natural(label: str) -> tuple[float, list[tuple[int, str]]]:
+def natural(label: str) -> tuple[float, list[tuple[int, str]]]:
     """Orders 2 before 10, and run2 before run10."""
     value = float(label) if re.fullmatch(r"-?\d+(\.\d+)?", label) else np.inf
     return value, [(len(part) * part.isdigit(), part) for part in re.split(r"(\d+)", label)]
@@ -105,7 +105,7 @@ def _natural(label: str) -> tuple[float, list[tuple[int, str]]]:
 def label_rows(column: Column) -> tuple[list[str], NDArray[np.intp]]:
     """The column's labels in their natural order, "" for none, and the place among them of each row's."""
     texts = ["" if text in ("NA", "#N/A", "<NA>") else text for text in column.texts()]
-    labels = sorted(set(texts), key=_natural)
+    labels = sorted(set(texts), key=natural)
     place = {label: index for index, label in enumerate(labels)}
     return labels, np.array([place[text] for text in texts], np.intp)
 

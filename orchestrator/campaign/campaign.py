@@ -240,9 +240,6 @@ class Campaign:
         """A cell's model or scenario; "" where that is no dimension."""
         return "" if axis in self._swept else str(cell.get(axis, ""))
 
-    def _scenario(self, cell: Mapping[str, Any]) -> Scenario:
-        return self._scenarios[self._label("scenario", cell)]
-
     def _model(self, cell: Mapping[str, Any]) -> Model:
         return self._fitted[self._label("model", cell), self._label("scenario", cell)]
 

@@ -9,8 +9,10 @@ from data2ld.orchestrator.campaign.names import check_known
 from data2ld.orchestrator.campaign.scenario import Scenario
 from data2ld.orchestrator.campaign.tables import CampaignTables
 
-RELATIVE_TARGETS = ("rmse", "mae")  # in [precision], as a share of the measure itself
-_TARGETS = ("coverage", "rejection", "chosen_aic", "chosen_bic", "relative_bias", *RELATIVE_TARGETS)
+PRECISION_KEYS = (
+    *("coverage", "rejection", "chosen_aic", "chosen_bic", "relative_bias", "bias", "median_bias"),
+    *("rmse", "mae", "median_abs_error", "empirical_se", "width", "curve_rmse"),
+)
 
 
 def check_data(tables: CampaignTables, axes: Collection[str]) -> None:
@@ -41,7 +43,7 @@ def check_grid(grid: Axes, scenarios: Collection[Scenario]) -> None:
 
 
 def check_precision(targets: Mapping[str, float], has_null: bool, n_models: int) -> None:
-    check_known(targets, _TARGETS, "precision", "a measure that can stop a setting")
+    check_known(targets, PRECISION_KEYS, "precision", "a measure that can stop a setting")
     if "rejection" in targets and not has_null:
         raise InputError("precision.rejection: nothing is tested. Add a null value, as in null = { r = 0 }.")
     for name in ("chosen_aic", "chosen_bic"):

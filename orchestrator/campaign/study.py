@@ -138,7 +138,7 @@ def _law(law: Law, factor: float) -> dict[str, Any]:
 
 def _noise(result: "FitResult") -> tuple[float, dict[str, Any]]:
     """Sigma, and the [noise] table."""
-    laws, process = {name: Law(sd=sd) for name, sd in result.noise_sd.items()}, {}
+    laws, process = {name: Law(sd=sd) for name, sd in result.noise_sd.items()}, dict[str, float]()
     sizes = {name: law.proportion or law.sd for name, law in laws.items()}
     sigma = max(sizes.values())
     factors = {name: max(size / sigma, _LEAST_FACTOR) if sigma else 1.0 for name, size in sizes.items()}

@@ -25,6 +25,7 @@ from data2ld.orchestrator.campaign.noise import NoiseTable, Positive
 MAX_FITS = 10**9
 MAX_CELLS = 100_000  # combinations of the grid's values
 MAX_OBSERVATIONS = 10**7  # of one data set
+MAX_DATASETS = 10**6  # of real data
 MAX_EXPERIMENTS = 1_000
 MAX_LABEL_LENGTH = 200
 SPACINGS = ("equal", "random", "log")

@@ -13,9 +13,11 @@ from typing import Any
 import numpy as np
 
 from data2ld.orchestrator.campaign.campaign import Campaign
+from data2ld.orchestrator.running.datasets import records
 from data2ld.orchestrator.running.job import Batch, Job, Outcome
 from data2ld.orchestrator.running.tasks import Runner
-from data2ld.orchestrator.sources.simulation import Scenario
+from data2ld.orchestrator.sources.cell import Cell
+from data2ld.orchestrator.sources.recorded import Catalogue
 from data2ld.storage.internal import OK, STATUS_NAMES, Block, Store
 
 _ROUNDING = 1e-7  # relative: that of the solver which made the data, with room to spare
@@ -32,8 +34,11 @@ Fit = Mapping[str, np.ndarray]  # one row of each of the store's arrays
 
 
 def sketch_data(campaign: Campaign) -> list[dict[str, Any]]:
-    """The store's attribute `sketches`."""
-    cells = _spread(list(campaign.cells()), _CELLS)
+    """The store's attribute `sketches`. Real data and those of a generator are judged by their fits."""
+    solved = {label for label, scenario in campaign.scenarios.items() if scenario.model}
+    cells = _spread(
+        [cell for cell in campaign.cells() if campaign._label("scenario", cell) in solved], _CELLS
+    )
     return [{"cell": cell, "sketch": _sketch(campaign, cell)} for cell in cells]
 
 
@@ -47,7 +52,7 @@ def data_difference(campaign: Campaign, sketches: Sequence[Mapping[str, Any]]) -
 
 def _sketch(campaign: Campaign, cell: Mapping[str, Any]) -> list[list[float]]:
     """For the times and the values of a cell's first data set: their norm, and a few projections."""
-    experiments = Scenario(campaign, cell).observations(0).experiments
+    experiments = Cell(campaign, cell).observations(0).experiments
     series = [one for run in experiments for one in run.series.values()]
     sketch = []
     for numbers in (np.concatenate([x.times for x in series]), np.concatenate([x.values for x in series])):
@@ -59,8 +64,8 @@ def _sketch(campaign: Campaign, cell: Mapping[str, Any]) -> list[list[float]]:
 class Comparison:
     """Computes stored fits again, in a child process, as a worker would."""
 
-    def __init__(self, store: Store, job: Job) -> None:
-        self._store, self._runner = store, Runner(job)
+    def __init__(self, store: Store, job: Job, catalogue: Catalogue | None) -> None:
+        self._store, self._runner, self._catalogue = store, Runner(job), catalogue
         self.fits = 0  # that agree
 
     def close(self) -> None:
@@ -89,14 +94,20 @@ class Comparison:
             if block.cell[0] == position and block.cell not in firsts and _ok_rows(store, block).size:
                 firsts[block.cell] = block
         for block in _spread(list(firsts.values()), _CELLS):
-            records = store.inspect(block, _COMPARED).records
-            rows = np.flatnonzero(records["status"] == OK)
+            fits = store.inspect(block, _COMPARED).records
+            rows = np.flatnonzero(fits["status"] == OK)
             cell = {name: label for name, label in layout.labels(block.cell).items() if name != "method"}
-            estimates = records["estimate"][rows]
+            estimates = fits["estimate"][rows]
             scatter = _SD_PER_MAD * np.median(np.abs(estimates - np.median(estimates, axis=0)), axis=0)
             for row in _spread(rows.tolist(), max(_FITS_A_CELL, _CELLS * _FITS_A_CELL // len(firsts))):
-                stored = {name: records[name][[row]] for name in _COMPARED}
-                yield Batch(method, cell, np.array([layout.span(block)[row]])), stored, scatter
+                if self._has_same_data(replicate := layout.span(block)[row]):
+                    data = records(self._catalogue, layout, [replicate])
+                    stored = {name: fits[name][[row]] for name in _COMPARED}
+                    yield Batch(method, cell, np.array([replicate]), records=data), stored, scatter
+
+    def _has_same_data(self, replicate: int) -> bool:
+        layout, catalogue = self._store.layout, self._catalogue
+        return catalogue is None or catalogue.digest(layout.datasets[replicate]) == layout.digests[replicate]
 
     def _compare(self, batch: Batch, stored: Fit, scatter: np.ndarray, outcome: Outcome) -> str | None:
         if (status := outcome.arrays["status"][0]) != OK:

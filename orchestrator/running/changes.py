@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import platform
 from collections.abc import Iterator, Mapping
 from importlib.metadata import version
@@ -66,7 +67,7 @@ def listed(changes: list[str]) -> str:
 
 
 def forbidden_changes(old: Campaign, new: Campaign) -> list[str]:
-    """Every difference but growth: more replicates, or more values along an axis."""
+    """Every difference but growth: more replicates, more values along an axis, or a finer precision."""
     before, after = old.to_dict(), new.to_dict()
     changes = []
     if new.replicates < old.replicates:
@@ -76,16 +77,32 @@ def forbidden_changes(old: Campaign, new: Campaign) -> list[str]:
             changes.append(f"grid.{axis} is a new dimension")
         elif lost := [label for label in old.grid[axis] if label not in new.grid.get(axis, ())]:
             changes.append(f"grid.{axis} lacks {_shown(lost)}")
-    common = [label for label in old.grid["method"] if label in new.grid["method"]]
+    if new.precision and not _is_finer(new.precision, old.precision):
+        changes.append(f"precision: {_shown(old.precision or None)} -> {_shown(new.precision)}")
     for keys in (before, after):
-        del keys["replicates"], keys["grid"]
-        keys["methods"] = {label: keys["methods"][label] for label in common}
+        for key in ("replicates", "grid", "precision", "null"):
+            keys.pop(key, None)
+    for table in ("methods", "models", "scenarios"):
+        common = before.get(table, {}).keys() & after.get(table, {}).keys()
+        for keys in (before, after):
+            keys[table] = {label: keys[table][label] for label in sorted(common)}
+    if old.precision and old.null != new.null:  # the settings may have stopped on it
+        changes.append(f"null: {_shown(old.null or None)} -> {_shown(new.null or None)}")
     changes += _differences(before, after, "")
-    if not changes and (old.parameter_names, old.state_names) != (new.parameter_names, new.state_names):
-        changes.append(
-            f"the parameters' order: {_shown(old.parameter_names)} -> {_shown(new.parameter_names)}"
-        )
+    for label in () if changes else old.models:
+        if (old.estimands(label), old.models[label].states) != (
+            new.estimands(label),
+            new.models[label].states,
+        ):
+            changes.append(
+                f"the parameters' order: {_shown(old.estimands(label))} -> {_shown(new.estimands(label))}"
+            )
     return changes
+
+
+def _is_finer(new: Mapping[str, float], old: Mapping[str, float]) -> bool:
+    """Or the same. No target at all is the finest, since then every replicate is run."""
+    return bool(old) and all(new.get(name, math.inf) <= target for name, target in old.items())
 
 
 def _differences(old: Any, new: Any, place: str) -> Iterator[str]:

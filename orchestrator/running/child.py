@@ -51,30 +51,35 @@ class _Fitter:
         self._campaign = Campaign(**job.campaign)
         self._users = user_modules(self._campaign)
         self._methods: dict[str, object] = {}
-        self._cell: object = None
+        self._labels: object = None
         stack.enter_context(importable(job.sources, job.directory))
 
     def set_up(self, batch: Batch, announce: Callable[[Stage], None]) -> None:
         from data2ld.engine.internal import warm_up
-        from data2ld.orchestrator.running.user_code import load_method
-        from data2ld.orchestrator.sources.simulation import Scenario
+        from data2ld.orchestrator.running.user_code import check_generators, load_method
+        from data2ld.orchestrator.sources.cell import Cell
 
-        if batch.method not in self._methods:
+        if batch.method and batch.method not in self._methods:
             announce(Stage.LOADING)
             method = load_method(self._campaign, batch.method, self._job.sources)
             announce(Stage.PREPARING)
             warm_up([method])
             self._methods[batch.method] = method
-        if batch.cell != self._cell:
-            self._scenario, self._cell = Scenario(self._campaign, batch.cell), batch.cell
+        if batch.cell != self._labels or batch.records:
+            self._cell, self._labels = Cell(self._campaign, batch.cell, batch.records), None
+            if self._cell.generated:
+                announce(Stage.LOADING)
+                check_generators(self._campaign, self._job.sources)
+                self._cell.source  # noqa: B018 (loads it)
+            self._labels = batch.cell
 
     def fit(self, batch: Batch) -> Outcome:
         if not batch.replicates.size:
             return Outcome()
         started = time.perf_counter()
         stream = f"{batch.method}\0{batch.reseeding}" if batch.reseeding else batch.method
-        arrays, messages = self._scenario.fit(stream, self._methods[batch.method], batch.replicates)
-        raised = (arrays["status"] == FAILED) & (batch.method in self._users)
+        arrays, messages = self._cell.fit(stream, self._methods[batch.method], batch.replicates)
+        raised = (arrays["status"] == FAILED) & (batch.method in self._users or self._cell.generated)
         mishaps = frozenset(batch.replicates[raised].tolist())
         return Outcome(batch.replicates, arrays, messages, time.perf_counter() - started, mishaps)
 

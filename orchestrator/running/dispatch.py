@@ -19,6 +19,7 @@ from data2ld.orchestrator.running.messages import one_line
 from data2ld.orchestrator.running.plan import Plan, task_seconds
 from data2ld.orchestrator.running.progress import Progress, Speedometer
 from data2ld.orchestrator.running.tasks import WorkerClosingError
+from data2ld.orchestrator.sources.recorded import ChangedDataError
 from data2ld.storage.internal import MESSAGE, Block, Writer, cancel_requested, post_progress
 
 _TICK_SECONDS = 1.0
@@ -43,7 +44,7 @@ class Dispatcher:
     def run(self, show: Callable[[Progress], None]) -> None:
         due = 0.0
         try:
-            while self._plan.left:
+            while self._plan.has_work():
                 if time.monotonic() >= due:
                     self._call_roll()
                     self._stop_if_hopeless()
@@ -57,6 +58,8 @@ class Dispatcher:
                 self._feed()
                 if not self._collect():
                     time.sleep(_POLL_SECONDS)
+        except ChangedDataError as error:
+            self._stop(str(error))
         finally:
             self._beacon = None
             self._flights.close()
@@ -212,12 +215,14 @@ class Dispatcher:
             self._stop("The connection to the Dask scheduler was lost.")
 
     def _report(self) -> Progress:
-        left, total, work = self._plan.left, self._writer.layout.total, self._plan.work_left()
+        done, total, work = self._plan.done, self._plan.total, self._plan.work_left()
         seconds = None
-        if work is not None and self._threads:
+        if work is not None and self._threads and done + self._plan.left == total:  # no round can follow
             waits = (flight.seconds_left for flight in self._flights if not flight.task.answered)
             seconds = max(work / self._threads, max(waits, default=0.0))
-        progress = Progress(total - left, total, self._speed.rate(left), seconds, self._threads)
+        progress = Progress(
+            done, total, self._speed.rate(self._writer.layout.total - done), seconds, self._threads
+        )
         post_progress(self._files, asdict(progress))
         return progress
 

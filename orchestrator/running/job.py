@@ -21,7 +21,7 @@ class Job:
     token: str  # unique, so that two runs share neither task keys nor child processes
     campaign: Mapping[str, Any]
     fit_seconds: float | None
-    sources: Mapping[str, Any]  # of the user's methods; see user_code.py
+    sources: Mapping[str, Any]  # of the user's methods and generators; see user_code.py
     directory: str | None  # where the submitter found them
     code: Mapping[str, str]  # the submitter's fingerprint, for the worker to compare
     numerics: Mapping[str, Any]  # and its `present_code()`, for the child
@@ -39,6 +39,16 @@ class Batch:
     control: "Batch | None" = None  # for such fits: one that is known to succeed
     spoilt: str | None = None  # a child process that must not run this batch
     reseeding: int = 0  # other than 0, it gives the method other random numbers for the same data
+    records: Mapping[int, Any] = field(default_factory=dict)  # real data sets, by replicate
+
+    @property
+    def users_code(self) -> str:
+        """For messages. A batch with no method only loads its cell's generator."""
+        return f"methods.{self.method}" if self.method else "truth.use"
+
+    def only(self, replicates: np.ndarray) -> "Batch":
+        records = {k: self.records[k] for k in replicates.tolist()} if self.records else {}
+        return replace(self, replicates=replicates, records=records)
 
 
 @dataclass(frozen=True)

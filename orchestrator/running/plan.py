@@ -12,8 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from data2ld.orchestrator.running.datasets import records
 from data2ld.orchestrator.running.job import Batch
-from data2ld.storage.internal import PENDING, Block, Store
+from data2ld.orchestrator.running.rounds import Rounds
+from data2ld.orchestrator.sources.recorded import Catalogue
+from data2ld.storage.internal import PENDING, SKIPPED, Block, Store, has_run
 
 _TASKS_A_SECOND = 100  # a third of what one submitter and one scheduler can pass on
 _SHORTEST_SHARE = 0.1  # of a full task, towards the end
@@ -54,27 +57,46 @@ def task_seconds(threads: int) -> float:
 
 
 class Plan:
-    """Hands out each pending fit once, unless it is given back."""
+    """Hands out each pending fit once, unless it is given back. With `rounds`, a round at a time."""
 
-    def __init__(self, store: Store) -> None:
-        self._store, self._layout = store, store.layout
-        cells = _scattered(self._layout.shape)
-        self._left: Counter[_Kind] = Counter()
-        for cell in cells:
-            self._left[self._kind(cell)] += self._layout.replicates
-        self._begun: dict[Block, bool] = {}  # whether it is finished
-        for block, status in store.statuses():
-            self._left[self._kind(block.cell)] -= int(np.count_nonzero(status != PENDING))
-            self._begun[block] = bool((status != PENDING).all())
-        self._turns = deque((cell, 0) for cell in cells)  # each with the first replicate not handed out
+    def __init__(
+        self, store: Store, rounds: Rounds | None = None, catalogue: Catalogue | None = None
+    ) -> None:
+        self._store, self._layout, self._rounds, self._catalogue = store, store.layout, rounds, catalogue
         self._batches_this_turn = 0
         self._returned: deque[Work] = deque()
         self._costs: dict[int, dict[int, _Cost]] = {}  # by method and length
         self._largest: Counter[int] = Counter()  # by method
+        self._survey()
+
+    def _survey(self) -> None:
+        layout, cells = self._layout, _scattered(self._layout.shape)
+        self._ends = self._rounds.ends if self._rounds else dict.fromkeys(cells, layout.replicates)
+        self._left: Counter[_Kind] = Counter()
+        for cell, end in self._ends.items():
+            self._left[self._kind(cell)] += end
+        self._begun: dict[Block, bool] = {}  # whether it is finished
+        self.done, self.total = 0, layout.total  # of the fits that are not skipped
+        for block, status in self._store.statuses():
+            due = max(self._ends.get(block.cell, 0) - layout.span(block).start, 0)
+            self._left[self._kind(block.cell)] -= int(np.count_nonzero(status[:due] != PENDING))
+            self._begun[block] = bool((status != PENDING).all())
+            self.done += int(np.count_nonzero(has_run(status)))
+            self.total -= int(np.count_nonzero(status == SKIPPED))
+        # Each cell with its first replicate that is not handed out.
+        self._turns = deque((cell, 0) for cell in cells if cell in self._ends)
 
     @property
     def left(self) -> int:
+        """In the present round."""
         return self._left.total()
+
+    def has_work(self) -> bool:
+        """When a round is over, this stops the settings that are done and begins the next."""
+        while not self.left and self._rounds and self._ends:
+            self._rounds.advance()
+            self._survey()
+        return self.left > 0
 
     def take(self, threads: int) -> Work | None:
         """The next batch, or None if all have been handed out."""
@@ -96,7 +118,8 @@ class Plan:
     def work(self, block: Block, replicates: np.ndarray) -> Work:
         cell = self._layout.labels(block.cell)
         expected = len(replicates) * (self._cost(self._kind(block.cell)) or 0.0)
-        return Work(block, Batch(str(cell.pop("method")), cell, replicates, expected))
+        data = records(self._catalogue, self._layout, replicates)
+        return Work(block, Batch(str(cell.pop("method")), cell, replicates, expected, records=data))
 
     def give_back(self, work: Work) -> None:
         self._returned.append(work)
@@ -105,6 +128,7 @@ class Plan:
         """`seconds` is 0 if it says nothing of what such fits cost."""
         method, length = kind = self._kind(block.cell)
         self._left[kind] -= fits
+        self.done += fits
         if seconds:
             self._costs.setdefault(method, {}).setdefault(length, _Cost()).add(seconds, fits)
             self._largest[method] = max(self._largest[method], fits)
@@ -137,15 +161,15 @@ class Plan:
 
     def _pending(self, cell: Cell, first: int) -> tuple[Block, np.ndarray] | None:
         """The next block of a cell that has pending fits from `first` on, and those fits."""
-        layout = self._layout
-        while first < layout.replicates:
+        layout, end = self._layout, self._ends[cell]
+        while first < end:
             block = Block(cell, first // layout.block_length)
             span = layout.span(block)
             if not self._begun.get(block):
                 replicates = np.arange(first, span.stop)
                 if block in self._begun:
                     replicates = replicates[self._store.status(block)[first - span.start :] == PENDING]
-                if replicates.size:
+                if (replicates := replicates[replicates < end]).size:
                     return block, replicates
             first = span.stop
         return None

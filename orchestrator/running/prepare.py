@@ -4,7 +4,6 @@ import secrets
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,12 +17,14 @@ from data2ld.orchestrator.campaign.history import REDONE
 from data2ld.orchestrator.running import registry
 from data2ld.orchestrator.running.agreement import sketch_data
 from data2ld.orchestrator.running.changes import code_of, forbidden_changes, listed, present_code
+from data2ld.orchestrator.running.datasets import data_events, data_notices, refuse_lost
 from data2ld.orchestrator.running.job import Batch, Job
 from data2ld.orchestrator.running.process import SetUpError
 from data2ld.orchestrator.running.review import Review, count_fits, review_code
 from data2ld.orchestrator.running.tasks import Runner
 from data2ld.orchestrator.running.user_code import gather, load_method, user_modules
-from data2ld.orchestrator.sources.simulation import Scenario, check_scenarios
+from data2ld.orchestrator.sources.cell import check_cells, true_values
+from data2ld.orchestrator.sources.recorded import Catalogue
 from data2ld.storage import StoreError
 from data2ld.storage.internal import (
     Files,
@@ -44,7 +45,7 @@ class Request:
     """What `run` or `resume` was asked to do to a store."""
 
     campaign: Campaign
-    directory: Path | None  # of the user's methods
+    directory: Path | None  # of the user's code and data
     allow_code_change: bool = False
     retry_failed: bool = False
     new_limit: bool = False  # the campaign's fit_seconds is meant to differ from the store's
@@ -59,8 +60,10 @@ class Checked:
     store: Location
     job: Job
     layout: Layout
-    truth: np.ndarray
+    truth: np.ndarray | None
     review: Review | None  # of the store's code, if there is a store
+    catalogue: Catalogue | None  # of real data
+    notices: list[str]
 
 
 def stored_campaign(store: Store) -> Campaign:
@@ -93,25 +96,34 @@ def check(request: Request, store: Location) -> Checked:
     sources = gather(campaign, request.directory, old.attributes["sources"] if old else {})
     if old:
         _refuse_another_campaign(request, old)
+    catalogue = Catalogue(campaign, request.directory) if campaign.real else None
+    layout = _lay_out(campaign, catalogue)
     users = user_modules(campaign)
     warm_up([load_method(campaign, label, {}) for label in campaign.grid["method"] if label not in users])
-    check_scenarios(campaign)
+    check_cells(campaign)
     job = make_job(campaign, sources, request.directory)
-    _try_loading(job, list(users), next(campaign.cells()))
-    review = None
+    _try_loading(job, campaign)
+    review, events = None, []
     if old:
-        review = review_code(old, stored_campaign(old), job, request.redo)
-        _events(request, old, review)  # which refuses a change of code that is not allowed
-    points = campaign.n_points(max(campaign.grid["N"])) if campaign.keep_curves else 0
-    layout = Layout.plan(
+        refuse_lost(old, layout)
+        review = review_code(old, stored_campaign(old), job, request.redo, catalogue)
+        events = _events(request, old, layout, review)  # which refuses a change of code that is not allowed
+    truth = None if catalogue else true_values(campaign, layout.axes)
+    return Checked(request, store, job, layout, truth, review, catalogue, data_notices(events))
+
+
+def _lay_out(campaign: Campaign, catalogue: Catalogue | None) -> Layout:
+    if catalogue:
+        catalogue.check()
+    return Layout.plan(
         campaign.grid,
-        campaign.replicates,
+        {label: catalogue.digest(label) for label in catalogue.labels} if catalogue else campaign.replicates,
         campaign.parameter_names,
         campaign.state_names,
-        points,
+        campaign.n_points(max(campaign.grid.get("N", [0]))) if campaign.keep_curves else 0,
         flags=[str(flag.name).lower() for flag in Flag],
+        models={label: campaign.estimands(label) for label in campaign.models if label},
     )
-    return Checked(request, store, job, layout, _truth(campaign, layout), review)
 
 
 @contextmanager
@@ -119,13 +131,17 @@ def open_writer(checked: Checked) -> Iterator[Writer]:
     """Take the lock, then create, mend or grow the store."""
     request, review = checked.request, checked.review
     with locked(checked.store) as files:
+        finer = False
         if old := _existing(files):  # it may have changed since it was checked
             _refuse_another_campaign(request, old)
+            refuse_lost(old, checked.layout)
+            before = stored_campaign(old)
+            finer = before.precision != request.campaign.precision
             if review is None or review.previous != code_of(old.attributes):
-                review = review_code(old, stored_campaign(old), checked.job, request.redo)
-        attributes = _describe(request, checked.job, old, review)
+                review = review_code(old, before, checked.job, request.redo, checked.catalogue)
+        attributes = _describe(checked, old, review)
         registry.remember(files.address, directory=checked.job.directory, problem=None)
-        writer = Writer(files, checked.layout, checked.truth, attributes, request.redo)
+        writer = Writer(files, checked.layout, checked.truth, attributes, request.redo, unskip=finer)
         if request.retry_failed:
             writer.reset_failures()
         yield writer
@@ -154,14 +170,14 @@ def _refuse_another_campaign(request: Request, old: Store) -> None:
         )
 
 
-def _describe(request: Request, job: Job, old: Store | None, review: Review | None) -> dict[str, Any]:
+def _describe(checked: Checked, old: Store | None, review: Review | None) -> dict[str, Any]:
     """The store's attributes after this request, if it is allowed."""
-    campaign = request.campaign
+    request, job, campaign = checked.request, checked.job, checked.request.campaign
     attributes = {"campaign": campaign.to_dict(), "level": campaign.level, **job.numerics}
     attributes |= {"sources": job.sources, "history": []}
     if old is None or review is None:
         return attributes | {"sketches": sketch_data(campaign)}
-    if events := _events(request, old, review):
+    if events := _events(request, old, checked.layout, review):
         done = count_fits(old).total()
         events = [event | {"fits_done": done} for event in events]
     attributes["history"] = [*old.attributes["history"], *events]
@@ -171,9 +187,11 @@ def _describe(request: Request, job: Job, old: Store | None, review: Review | No
     return attributes | {"sketches": sketches or sketch_data(campaign)}
 
 
-def _events(request: Request, old: Store, review: Review) -> list[dict[str, Any]]:
+def _events(request: Request, old: Store, layout: Layout, review: Review) -> list[dict[str, Any]]:
     campaign, before = request.campaign, stored_campaign(old)
-    events: list[dict[str, Any]] = []
+    events = data_events(old.layout, layout)
+    if before.precision != campaign.precision:
+        events.append({"event": "precision changed", "previous": before.precision})
     if before.fit_seconds != campaign.fit_seconds:
         events.append({"event": "fit_seconds changed", "previous": before.fit_seconds})
     if review.changes:
@@ -190,20 +208,16 @@ def _events(request: Request, old: Store, review: Review) -> list[dict[str, Any]
     return events
 
 
-def _try_loading(job: Job, labels: list[str], cell: Mapping[str, Any]) -> None:
-    """Load each user's method as a worker will, in a child, where importing it can harm nothing."""
+def _try_loading(job: Job, campaign: Campaign) -> None:
+    """Load the user's code as a worker will, in a child, where importing it can harm nothing."""
+    first = next(campaign.cells())
+    generated = (label for label, scenario in campaign.scenarios.items() if scenario.truth.use)
+    trials = [("", first | {"scenario": label} if label else first) for label in generated]
     runner = Runner(job)
     try:
-        for label in labels:
-            runner.together(Batch(label, cell, np.zeros(0, np.int64)))
+        for method, cell in trials + [(label, first) for label in user_modules(campaign)]:
+            runner.together(Batch(method, cell, np.zeros(0, np.int64)))
     except SetUpError as error:
         raise InputError(str(error)) from None
     finally:
         runner.close()
-
-
-def _truth(campaign: Campaign, layout: Layout) -> np.ndarray:
-    """The true parameters for each combination of swept values."""
-    first, axes = next(campaign.cells()), [layout.axes[name] for name in layout.swept]
-    cells = (first | dict(zip(layout.swept, values, strict=True)) for values in product(*axes))
-    return np.array([Scenario(campaign, cell).truth_vector for cell in cells]).reshape(*map(len, axes), -1)

@@ -90,7 +90,7 @@ class FitProcess:
             if stage is Stage.FITTING:
                 raise
             raise SetUpError(
-                f"methods.{batch.method}: loading it had not ended after {self._load_seconds:g} s. "
+                f"{batch.users_code}: loading it had not ended after {self._load_seconds:g} s. "
                 "Mend what hangs on import, or set [limits] fit_seconds above that."
             ) from None
         except (EOFError, OSError):

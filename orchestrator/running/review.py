@@ -25,7 +25,8 @@ from data2ld.orchestrator.running.changes import (
     listed,
 )
 from data2ld.orchestrator.running.job import Job
-from data2ld.orchestrator.running.user_code import user_modules
+from data2ld.orchestrator.running.user_code import generator_modules, user_modules
+from data2ld.orchestrator.sources.recorded import Catalogue
 from data2ld.storage.internal import OK, Store, has_run
 
 
@@ -58,20 +59,24 @@ class Review:
         return {"event": CODE_CHANGED, **details}
 
 
-def review_code(store: Store, stored: Campaign, job: Job, redo: Collection[str]) -> Review:
+def review_code(
+    store: Store, stored: Campaign, job: Job, redo: Collection[str], catalogue: Catalogue | None
+) -> Review:
     """`stored` is the store's own campaign, and `job` has the present code."""
     old, new = store.attributes, {**job.numerics, "sources": job.sources}
     found = Review(code_of(old), code_changes(old, new))
     labels, modules = stored.grid["method"], user_modules(stored)
     for module in edited_modules(old, new):
-        users = [label for label, used in modules.items() if used == module]
+        makes_data = module in generator_modules(stored).values()
+        users = [label for label in labels if makes_data or modules.get(label) == module]
         found.stale.update(dict.fromkeys(users, f"the source of {module}"))
     if not library_changes(old, new):
         return found
     sketches = old.get("sketches", [])
     if difference := data_difference(stored, sketches):
         return replace(found, stale=dict.fromkeys(labels, difference), new_data=True)
-    with closing(Comparison(store, replace(job, campaign=stored.to_dict(), fit_seconds=None))) as comparison:
+    job = replace(job, campaign=stored.to_dict(), fit_seconds=None)
+    with closing(Comparison(store, job, catalogue)) as comparison:
         for label in labels:
             if label not in (*redo, *found.stale) and (difference := comparison.difference(label)):
                 found.stale[label] = difference

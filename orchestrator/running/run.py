@@ -27,6 +27,7 @@ from data2ld.orchestrator.running.prepare import (
     stored_campaign,
 )
 from data2ld.orchestrator.running.progress import progress_display, say
+from data2ld.orchestrator.running.rounds import Rounds
 from data2ld.orchestrator.running.status import CampaignStatus, read_status
 from data2ld.orchestrator.running.user_code import source_directory
 from data2ld.orchestrator.summaries.job import summarise
@@ -146,6 +147,8 @@ def _start(request: Request, store: Location, where: Where, detach: bool, progre
     if detach and where.client is not None:
         raise InputError("A client cannot pass to a detached run. Give its address as scheduler instead.")
     checked = check(request, store)
+    for notice in checked.notices if progress else ():
+        say(notice)
     if not detach:
         _execute(checked, where, progress)
         return read_status(Store(store))
@@ -165,8 +168,9 @@ def _execute(
         files = writer.store.files
         try:
             _tell_of_damage(writer, progress)
-            plan = Plan(writer.store)
-            if plan.left:
+            targets = checked.request.campaign.precision
+            plan = Plan(writer.store, Rounds(writer, targets) if targets else None, checked.catalogue)
+            if plan.has_work():
                 client = client or stack.enter_context(where.connected())
             started()
             if client and plan.left:

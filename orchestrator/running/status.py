@@ -17,6 +17,7 @@ from data2ld.orchestrator.running.progress import pace
 from data2ld.storage import StoreError
 from data2ld.storage.internal import (
     MESSAGE,
+    SKIPPED,
     STATUS_NAMES,
     Block,
     DamageError,
@@ -51,7 +52,7 @@ class CampaignStatus:
 
     name: str
     store: str
-    total: int
+    total: int  # less those that [precision] has skipped
     done: int  # whatever their outcome
     running: bool
     counts: Mapping[str, int] = field(default_factory=dict)  # by status
@@ -166,14 +167,15 @@ def read_status(store: Store, with_failures: bool = True) -> CampaignStatus:
                 _add_failures(groups, store, block)
         except DamageError as error:
             damage = error
-    done = int(counts[1:].sum())
-    counts[0] = layout.total - done
+    counts[0] = layout.total - counts[1:].sum()
+    total = layout.total - int(counts[SKIPPED])
+    done = total - int(counts[0])
     live = read_progress(files) if running else {}
     log = registry.log_path(files.address)
     found = CampaignStatus(
         name=store.attributes["campaign"]["name"],
         store=files.name,
-        total=layout.total,
+        total=total,
         done=done,
         running=running,
         counts=dict(zip(STATUS_NAMES, counts.tolist(), strict=True)),
@@ -181,7 +183,7 @@ def read_status(store: Store, with_failures: bool = True) -> CampaignStatus:
         rate=live.get("rate"),
         seconds_left=live.get("seconds_left"),
         workers=live.get("workers"),
-        problem=None if running or done == layout.total else registry.recall(files.address).get("problem"),
+        problem=None if running or done == total else registry.recall(files.address).get("problem"),
         log=str(log) if log.exists() else None,
         warnings=tuple(mixed_code(store.attributes, files.name)),
     )
@@ -189,12 +191,14 @@ def read_status(store: Store, with_failures: bool = True) -> CampaignStatus:
 
 
 def replay_command(store: str, labels: Mapping[str, Label], replicate: int) -> str:
+    """Where `labels` name a real data set, that stands in place of the replicate."""
     words = ["data2ld", "replay", store]
     for name, label in labels.items():
-        words += (
-            [f"--{name}", str(label)] if name in ("method", "sigma", "N") else ["--at", f"{name}={label}"]
-        )
-    return shlex.join([*words, "--replicate", str(replicate)])
+        has_flag = name in ("sigma", "N") or isinstance(label, str)
+        words += [f"--{name}", str(label)] if has_flag else ["--at", f"{name}={label}"]
+    return shlex.join(
+        words if isinstance(labels.get("dataset"), str) else [*words, "--replicate", str(replicate)]
+    )
 
 
 def _damaged(found: CampaignStatus, store: Store, error: DamageError) -> CampaignStatus:
@@ -213,6 +217,8 @@ def _add_failures(groups: dict[tuple[Label, int, str], FailureGroup], store: Sto
             if key not in groups and len(groups) >= _MOST_GROUPS:
                 key, message = (labels["method"], code, "..."), "(other messages)"
             if key not in groups:
-                command = replay_command(store.files.name, labels, store.layout.span(block)[rows[first]])
+                replicate, datasets = store.layout.span(block)[rows[first]], store.layout.datasets
+                named = labels | {"dataset": datasets[replicate]} if datasets else labels
+                command = replay_command(store.files.name, named, replicate)
                 groups[key] = FailureGroup(str(labels["method"]), STATUS_NAMES[code], message, 0, command)
             groups[key] = replace(groups[key], count=groups[key].count + count)

@@ -92,7 +92,7 @@ class Runner:
         """As many fits as there is time for in one task."""
         started, parts = time.monotonic(), []
         for row in range(len(batch.replicates)):
-            parts.append(self._alone(replace(batch, replicates=batch.replicates[row : row + 1])))
+            parts.append(self._alone(batch.only(batch.replicates[row : row + 1])))
             if time.monotonic() - started > max(_SINGLY_SECONDS, batch.expected_seconds):
                 break
         failures = [part for part in parts if part.mishaps]
@@ -100,7 +100,7 @@ class Runner:
             return _join(parts)
         sound = [part for part in parts if not part.mishaps]
         self.close()
-        again = self._alone(replace(batch, replicates=failures[0].replicates))
+        again = self._alone(batch.only(failures[0].replicates))
         if again.mishaps:
             self.close()
             if failure := self._failure_of(batch.control):
@@ -148,7 +148,7 @@ class Runner:
                     raise
                 if deaths >= (_FAILED_STARTS if error.from_outside else _CRASHES):
                     output = f" Its last words: {error.output}" if error.output else ""
-                    raise SetUpError(f"methods.{batch.method}: while loading it, {error}.{output}") from None
+                    raise SetUpError(f"{batch.users_code}: while loading it, {error}.{output}") from None
 
 
 def _out_of_memory(outcome: Outcome) -> bool:

@@ -34,30 +34,46 @@ def user_modules(campaign: Campaign) -> dict[str, str]:
     return {label: use.partition(":")[0].strip() for label, use in uses.items() if ":" in use}
 
 
+def generator_modules(campaign: Campaign) -> dict[str, str]:
+    """The module behind each scenario that has a generator, by the place of its `use`."""
+    return {
+        f"{scenario.place}.truth.use".lstrip("."): scenario.truth.use.partition(":")[0].strip()
+        for scenario in campaign.scenarios.values()
+        if scenario.truth.use
+    }
+
+
+def _modules(campaign: Campaign) -> dict[str, str]:
+    """Of all the user's code, by its place in the campaign's file."""
+    methods = {f"methods.{label}": module for label, module in user_modules(campaign).items()}
+    return methods | generator_modules(campaign)
+
+
 def source_directory(campaign: Campaign) -> Path | None:
     """The campaign file's folder. A campaign made in Python has the script's folder, or the current one."""
     if campaign.directory:
         return campaign.directory
     folders = [Path(sys.path[0]).absolute(), Path.cwd()]
-    modules = user_modules(campaign).values()
-    return next((folder for folder in folders if any(_file(folder, name) for name in modules)), None)
+    if campaign.real:  # paths of data count from the current folder
+        folders.reverse()
+    modules = _modules(campaign).values()
+    found = (folder for folder in folders if any(_file(folder, name) for name in modules))
+    return next(found, Path.cwd() if campaign.real else None)
 
 
 def gather(campaign: Campaign, directory: Path | None, stored: Sources) -> dict[str, Mapping[str, Any]]:
-    """The present source of each user's method. One whose file is not at hand keeps the `stored` copy."""
+    """The present source of each user's module. One whose file is not at hand keeps the `stored` copy."""
     sources: dict[str, Mapping[str, Any]] = {}
-    for label, module in user_modules(campaign).items():
+    for place, module in _modules(campaign).items():
         if module == "__main__" or not all(part.isidentifier() for part in module.split(".")):
             raise InputError(
-                f"methods.{label}: workers cannot import {module!r}. "
-                'Put the method in a file such as mine.py, and write use = "mine:Name".'
+                f"{place}: workers cannot import {module!r}. "
+                'Put your code in a file such as mine.py, and write use = "mine:Name".'
             )
         if directory and _file(directory, module):
             files = _collect(module, lambda name: _file(directory, name))
             if sum(map(len, files.values())) > _MOST_SOURCE_BYTES:
-                raise InputError(
-                    f"methods.{label}: {module} has over 2 MB of source. Install it as a package."
-                )
+                raise InputError(f"{place}: {module} has over 2 MB of source. Install it as a package.")
             sources[module] = {"digest": _digest(files), "files": files}
         elif stored.get(module, {}).get("files"):
             sources[module] = stored[module]
@@ -66,22 +82,27 @@ def gather(campaign: Campaign, directory: Path | None, stored: Sources) -> dict[
         else:
             near = [path.stem for path in directory.glob("*.py")] if directory else []
             raise InputError(
-                f"methods.{label}: there is no module {module!r}, neither beside the campaign file nor "
+                f"{place}: there is no module {module!r}, neither beside the campaign file nor "
                 f"installed. {suggest(module, near) if near else 'Put its file there, or install it.'}"
             )
     return sources
 
 
+def _check_installed(place: str, module: str, sources: Sources) -> None:
+    if not sources[module]["files"] and (digest := _installed_digest(module)) != sources[module]["digest"]:
+        problem = "differs from the submitter's" if digest else "is not installed"
+        raise InputError(f"{place}: a worker's {module} {problem}. Install the same version on each.")
+
+
+def check_generators(campaign: Campaign, sources: Sources) -> None:
+    for place, module in generator_modules(campaign).items():
+        _check_installed(place, module, sources)
+
+
 def load_method(campaign: Campaign, label: str, sources: Sources) -> Any:
     """The method behind a label. A user's needs `importable` around this call and around its use."""
-    module = user_modules(campaign).get(label)
-    if (
-        module
-        and not sources[module]["files"]
-        and (digest := _installed_digest(module)) != sources[module]["digest"]
-    ):
-        problem = "differs from the submitter's" if digest else "is not installed"
-        raise InputError(f"methods.{label}: a worker's {module} {problem}. Install the same version on each.")
+    if module := user_modules(campaign).get(label):
+        _check_installed(f"methods.{label}", module, sources)
     try:
         return make_method(*campaign.method_spec(label))
     except InputError as error:

@@ -14,6 +14,7 @@ from data2ld.orchestrator.campaign.campaign import Campaign
 from data2ld.orchestrator.sources import streams
 from data2ld.orchestrator.sources.bound import least_sd
 from data2ld.orchestrator.sources.generated import Generated
+from data2ld.orchestrator.sources.recorded import Record, Recorded
 from data2ld.orchestrator.sources.solved import Solved
 from data2ld.orchestrator.sources.source import Array, Lot, Replicates, Source, Unusable
 from data2ld.orchestrator.sources.targets import targets
@@ -29,39 +30,47 @@ _BY_FIT = ("seconds", "loglik", "aic", "bic", "flags")
 class Cell:
     """One model at one setting; `labels` give every axis but method. For one thread at a time.
 
-    A user's generator is imported only when data are asked for.
+    Real data come as the `records` of the replicates that will be asked for. A user's generator is imported
+    only when `source` is first used.
     """
 
-    def __init__(self, campaign: Campaign, labels: Mapping[str, Any]) -> None:
-        self._campaign, self.model = campaign, campaign._model(labels)
-        names = campaign.parameter_names
-        self._columns = np.array(
-            [names.index(name) for name in campaign.estimands(campaign._label("model", labels))]
-        )
+    def __init__(
+        self, campaign: Campaign, labels: Mapping[str, Any], records: Mapping[int, Record] | None = None
+    ) -> None:
+        self._campaign, self.model, self._records = campaign, campaign._model(labels), records or {}
+        own, names = campaign.estimands(campaign._label("model", labels)), campaign.parameter_names
+        self._columns = np.array([names.index(name) for name in own])
         self._states = np.array([campaign.state_names.index(state) for state in self.model.states])
-        self._scenario = scenario = campaign._scenario(labels)
+        self.scenario = campaign.scenarios.get(scenario := campaign._label("scenario", labels))
         swept = {name: float(labels[name]) + 0.0 for name in campaign.swept}
         sigma = float(labels["sigma"]) + 0.0 if "sigma" in campaign.grid else None
         count = int(labels["N"]) if "N" in campaign.grid else None
-        self._values = scenario.values(swept)
-        setting = {"scenario": scenario.label or None, "sigma": sigma, "N": count}
+        self._values = self.scenario.values(swept) if self.scenario else {}
+        setting = {"scenario": scenario or None, "sigma": sigma, "N": count}
         self._setting: dict[str, Any] = {name: x for name, x in setting.items() if x is not None}
-        self._key = [campaign.seed, sigma, count, swept, *[scenario.label] * bool(scenario.label)]
+        self._key = [campaign.seed, sigma, count, swept, *[scenario] * bool(scenario)]  # of random numbers
+
+    @property
+    def generated(self) -> bool:
+        """Whether a user's code makes the data."""
+        return self.scenario is not None and self.scenario.model is None
 
     @cached_property
     def _solved(self) -> Solved | None:
-        if self._scenario.model is None:
+        if self.scenario is None or self.scenario.model is None:
             return None
-        return Solved(self._scenario, self.model, self._setting, self._values, self._key)
+        return Solved(self.scenario, self.model, self._setting, self._values, self._key)
 
     @cached_property
     def source(self) -> Source:
-        return self._solved or Generated(self._scenario, self.model, self._values | self._setting, self._key)
+        if self.scenario is None:
+            return Recorded(self._campaign, self.model, self._records)
+        return self._solved or Generated(self.scenario, self.model, self._values | self._setting, self._key)
 
     @property
     def truth_vector(self) -> Array:
         """The target of each of the campaign's `parameter_names`; NaN where there is none."""
-        found = targets(self._campaign, self._scenario, self._values, self._solved)
+        found = targets(self._campaign, self.scenario, self._values, self._solved) if self.scenario else {}
         return np.array([found.get(name, np.nan) for name in self._campaign.parameter_names])
 
     def bound(self) -> Array:
@@ -80,8 +89,12 @@ class Cell:
         return self.source.observations(replicate)
 
     def _seeds(self, label: str, replicates: Replicates) -> NDArray[np.uint64]:
-        """Of 53 bits, which JSON keeps."""
-        return streams.words([self._key, "method", label], replicates, 1)[:, 0] >> np.uint64(11)
+        """Of 53 bits, which JSON keeps. A real data set has that of its label, as its place may change."""
+        key = [self._key, "method", label]
+        if self.scenario:
+            return streams.words(key, replicates, 1)[:, 0] >> np.uint64(11)
+        seeds = [streams.key_of([key, self._records[k].label]) % 2**53 for k in replicates.tolist()]
+        return np.array(seeds, np.uint64)
 
     def seed(self, label: str, replicate: int) -> int:
         """The seed that one method gets for one data set."""
@@ -92,9 +105,10 @@ class Cell:
         campaign = self._campaign
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(_BY_PARAMETER, (len(campaign.parameter_names),))
         shapes |= dict.fromkeys(_BY_FIT, ())
-        shapes["curve_rmse"] = (len(campaign.state_names),)
-        if campaign.keep_curves:
-            points = sum(x.n_points(self._setting.get("N", 0)) for x in self._scenario.schedules)
+        if self.scenario:
+            shapes["curve_rmse"] = (len(campaign.state_names),)
+        if self.scenario and campaign.keep_curves:
+            points = sum(x.n_points(self._setting.get("N", 0)) for x in self.scenario.schedules)
             shapes |= {"curve": (len(campaign.state_names), points), "curve_time": (points,)}
         arrays: Arrays = {name: np.full((count, *shape), np.nan) for name, shape in shapes.items()}
         arrays |= {"seconds": np.zeros(count), "flags": np.zeros(count, np.uint32)}
@@ -104,7 +118,7 @@ class Cell:
         for name in _BY_PARAMETER:
             arrays[name][np.ix_(rows, self._columns)] = getattr(batch, name)
         for name in _BY_FIT:
-            arrays[name][rows] = getattr(batch, name, arrays[name][rows])
+            arrays[name][rows] = getattr(batch, name)
         arrays["status"][rows] = _CODES[batch.status]
         for own, (state, column) in enumerate(zip(self.model.states, self._states, strict=True)):
             if state in lot.curves:

@@ -42,6 +42,11 @@ def _global_seed(seed: int) -> Iterator[None]:
         np.random.set_state(states[1])
 
 
+def _has_experiments(data: Any) -> bool:
+    """A generator cannot pass options to the reader, so one name of a column stands for them."""
+    return hasattr(data, "keys") and "experiment" in data
+
+
 class Generated:
     """`told` is what the generator gets as its `cell`, and `labels` key the random numbers."""
 
@@ -71,7 +76,7 @@ class Generated:
         except (Exception, SystemExit) as error:
             raise InputError(f"The generator {self._use} raised {type(error).__name__}: {error}") from None
         try:
-            return read_data(data, self._model)
+            return read_data(data, self._model, experiment="experiment" if _has_experiments(data) else None)
         except InputError as error:
             raise InputError(f"What the generator {self._use} returned cannot be fitted: {error}") from None
 

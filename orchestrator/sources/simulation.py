@@ -1,7 +1,5 @@
-"""Former names, until their users have moved."""
+"""A former name, until its last user has moved."""
 
-from data2ld.orchestrator.sources.bound import bound_note
 from data2ld.orchestrator.sources.cell import Cell as Scenario
-from data2ld.orchestrator.sources.cell import check_cells as check_scenarios
 
-__all__ = ["Scenario", "bound_note", "check_scenarios"]
+__all__ = ["Scenario"]

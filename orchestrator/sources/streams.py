@@ -15,10 +15,15 @@ from numpy.typing import NDArray
 _WORDS_PER_COUNT = 4
 
 
-def words(labels: object, replicates: NDArray[np.int64], width: int) -> NDArray[np.uint64]:
-    """(replicates, width) random 64-bit words. `labels` is anything that JSON can hold."""
+def key_of(labels: object) -> int:
+    """A number of 128 bits. `labels` is anything that JSON can hold."""
     digest = hashlib.blake2b(json.dumps(labels, sort_keys=True).encode(), digest_size=16).digest()
-    key, counts = int.from_bytes(digest, "little"), -(-width // _WORDS_PER_COUNT)
+    return int.from_bytes(digest, "little")
+
+
+def words(labels: object, replicates: NDArray[np.int64], width: int) -> NDArray[np.uint64]:
+    """(replicates, width) random 64-bit words."""
+    key, counts = key_of(labels), -(-width // _WORDS_PER_COUNT)
     stride = counts * _WORDS_PER_COUNT
     runs = [
         np.random.Philox(key=key, counter=int(run[0]) * counts).random_raw((len(run), stride))

@@ -7,7 +7,7 @@ import pytest
 
 from data2ld.engine import NLS, SA, Data2LD, fit
 from data2ld.orchestrator import Campaign
-from data2ld.orchestrator.sources.simulation import Scenario
+from data2ld.orchestrator.sources.cell import Cell
 
 
 @pytest.fixture
@@ -19,7 +19,7 @@ def study(campaign, method):
     """For each cell and parameter, the RMSE over the bound, and the coverage."""
     ratios, coverage = [], []
     for cell in campaign.cells():
-        scenario = Scenario(campaign, cell)
+        scenario = Cell(campaign, cell)
         fits, messages = scenario.fit("method", method, np.arange(campaign.replicates))
         truth = scenario.truth_vector
         assert not messages
@@ -64,7 +64,7 @@ def test_intervals_cover_in_general_systems(name):
 def test_the_bands_of_the_curve_cover(paper):
     del paper["model"]["basis"]
     campaign = Campaign(**paper)
-    scenario, exact = (Scenario(campaign, {"sigma": sigma, "N": 51}) for sigma in (0.05, 0.0))
+    scenario, exact = (Cell(campaign, {"sigma": sigma, "N": 51}) for sigma in (0.05, 0.0))
     [truth] = exact.observations(0).experiments[0].series.values()
     curve_hits, data_hits = [], []
     for k in range(300):
@@ -79,7 +79,7 @@ def test_the_bands_of_the_curve_cover(paper):
 @pytest.mark.slow
 def test_sa_ends_within_a_percent_of_the_best_on_the_data_of_the_paper(paper):
     campaign, near = Campaign(**paper), []
-    for scenario in (Scenario(campaign, cell) for cell in campaign.cells()):
+    for scenario in (Cell(campaign, cell) for cell in campaign.cells()):
         for k in range(50):
             best, annealed = (
                 fit(campaign.model, scenario.observations(k), m, seed=k).rss for m in (NLS(), SA())

@@ -18,7 +18,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 from data2ld.orchestrator import Campaign, status
-from data2ld.orchestrator.sources.simulation import Scenario
+from data2ld.orchestrator.sources.cell import Cell
 from data2ld.storage import StoreError
 
 CAMPAIGN = """
@@ -59,7 +59,7 @@ class Lab:
         shutil.copy(Path(__file__).with_name("scripted.py"), self.folder)
         (self.folder / "scripted_helper.py").write_text("ANSWER = 0.5\n")
         plain = Campaign.load(self.campaign(**keys))
-        scenario = Scenario(plain, next(plain.cells()))
+        scenario = Cell(plain, next(plain.cells()))
         pairs = [
             [repr(np.random.default_rng(scenario.seed("mine", replicate)).random()), action]
             for replicate, action in dict(script).items()

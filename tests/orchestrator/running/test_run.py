@@ -11,7 +11,7 @@ import pytest
 
 from data2ld.engine import Data2LD, InputError, fit
 from data2ld.orchestrator import Campaign, campaigns, replay, resume, run, status
-from data2ld.orchestrator.sources.simulation import Scenario
+from data2ld.orchestrator.sources.cell import Cell
 from data2ld.storage import StoreError, open_summary
 
 
@@ -38,7 +38,7 @@ def test_a_grown_campaign_equals_one_run_at_full_size(lab, client):
     assert [(event["event"], event["fits_done"]) for event in fits.history] == [("grown", 24)]
     assert fits.truth.sel(parameter="k").values.tolist() == [0.3, 0.7]
     campaign, cell = Campaign.load(full), {"sigma": 0.05, "N": 15, "k": 0.3}
-    direct = fit(campaign.model, Scenario(campaign, cell).observations(7), Data2LD(rho=0.99))
+    direct = fit(campaign.model, Cell(campaign, cell).observations(7), Data2LD(rho=0.99))
     stored = fits.sel({"method": "a far longer name", "replicate": 7, **cell})
     assert stored.estimate.item() == pytest.approx(direct.estimate["k"], rel=1e-12)
     assert np.isfinite(stored.curve.values).sum() == 15

@@ -1,0 +1,179 @@
+"""Real data sets: [data].
+
+The submitter lists them, with a digest of each, and sends each with its batch, unread. So workers need not
+see the files, and share the work of reading them.
+"""
+
+import glob
+import hashlib
+import io
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol
+
+from data2ld.engine import InputError, Model
+from data2ld.engine.internal import (
+    MAX_DATA_BYTES,
+    Groups,
+    Observations,
+    natural,
+    read_bytes,
+    read_data,
+    shorten,
+)
+from data2ld.orchestrator.campaign.campaign import Campaign
+from data2ld.orchestrator.campaign.tables import MAX_DATASETS, DataTable
+from data2ld.orchestrator.sources.source import Lot, Replicates, Unusable, gather_lots
+
+_DIGEST_BYTES = 8
+
+
+class Record(NamedTuple):
+    """One data set, as it travels."""
+
+    label: str
+    content: Any  # a group of a table, or a `_File`
+
+
+class _File(NamedTuple):
+    name: str
+    raw: bytes
+    problem: str = ""  # why it cannot be opened
+
+
+class ChangedDataError(InputError):
+    """A file is no longer the one that was listed."""
+
+
+class _Shelf(Protocol):
+    labels: list[str]
+
+    def part(self, index: int) -> Any: ...
+
+    def digest(self, index: int) -> bytes: ...
+
+
+def _fixed_folder(pattern: str) -> str:
+    """The part of a path before its first wildcard."""
+    folder = os.path.dirname(pattern)
+    return _fixed_folder(folder) if glob.has_magic(folder) else folder  # type: ignore[attr-defined]
+
+
+class _Files:
+    """A file's label is its path, less the folder and the ending that the patterns fix."""
+
+    def __init__(self, patterns: Iterable[str], directory: Path) -> None:
+        self._directory, names = directory, set[str]()
+        patterns = [os.path.normpath(os.path.expanduser(pattern)) for pattern in patterns]
+        for pattern in patterns:
+            matches = glob.iglob(pattern, root_dir=directory, recursive=True)
+            if not (found := {name for name in matches if not (directory / name).is_dir()}):
+                raise InputError(
+                    f"data.files: no file matches {shorten(pattern, 200)} in {directory}. Check the pattern."
+                )
+            names |= found
+        root = os.path.commonpath([os.path.abspath(directory / _fixed_folder(x)) for x in patterns])
+        endings = {os.path.splitext(pattern)[1] for pattern in patterns}
+        ending = endings.pop() if len(endings) == 1 else ""
+        self._names = {
+            _text(os.path.relpath(os.path.join(directory, name), root).removesuffix(ending)): name
+            for name in sorted(names)
+        }
+        self.labels = sorted(self._names, key=natural)
+
+    def part(self, index: int) -> _File:
+        name = self._names[self.labels[index]]
+        try:
+            return _File(_text(name), read_bytes(self._directory / name, MAX_DATA_BYTES))
+        except InputError as error:
+            return _File(_text(name), b"", _text(str(error).replace(f"{self._directory}{os.sep}", "")))
+
+    def digest(self, index: int) -> bytes:
+        return _digest(self.part(index))
+
+
+def _text(name: str) -> str:
+    """A file's name need not be valid Unicode."""
+    return name.encode(errors="backslashreplace").decode()
+
+
+def _digest(file: _File) -> bytes:
+    return hashlib.sha256(b"unopened" if file.problem else file.raw).digest()
+
+
+def _open(table: DataTable, models: list[Model], directory: Path) -> _Shelf:
+    if table.files:
+        return _Files(table.files, directory)
+    path = directory / os.path.expanduser(str(table.file))
+    try:
+        with _stream(_File(str(table.file), read_bytes(path, MAX_DATA_BYTES))) as stream:
+            return Groups(stream, models, str(table.by), **table.options)
+    except InputError as error:
+        raise InputError(f"data.file: {error}") from None
+
+
+def _stream(file: _File) -> io.BytesIO:
+    stream = io.BytesIO(file.raw)
+    stream.name = file.name
+    return stream
+
+
+class Catalogue:
+    """The data sets of a campaign as they are now. Its paths count from `directory`."""
+
+    def __init__(self, campaign: Campaign, directory: Path | None) -> None:
+        assert campaign._tables.data is not None
+        self._campaign = campaign
+        self._shelf = _open(campaign._tables.data, list(campaign.models.values()), directory or Path.cwd())
+        self.labels = self._shelf.labels
+        if len(self.labels) > MAX_DATASETS:
+            raise InputError(
+                f"data: {len(self.labels):,} data sets pass the limit of {MAX_DATASETS:,}. Split them."
+            )
+        self._places = {label: index for index, label in enumerate(self.labels)}
+
+    def __contains__(self, label: str) -> bool:
+        return label in self._places
+
+    def digest(self, label: str) -> str:
+        return self._shelf.digest(self._places[label])[:_DIGEST_BYTES].hex()
+
+    def record(self, label: str, digest: str | None = None) -> Record:
+        """With a `digest`, the content must still have it."""
+        content = self._shelf.part(self._places[label])
+        if digest and isinstance(content, _File) and _digest(content)[:_DIGEST_BYTES].hex() != digest:
+            raise ChangedDataError(f"{shorten(content.name, 200)} changed during the run.")
+        return Record(label, content)
+
+    def check(self) -> None:
+        """A data set that cannot be read fails alone. If all do, the mistake is the campaign's."""
+        for model in self._campaign.models.values():
+            first = None
+            for label in self.labels:
+                try:
+                    Recorded(self._campaign, model, {0: self.record(label)}).observations(0)
+                    break
+                except InputError as error:
+                    first = first or error
+            else:
+                raise InputError(f"data: none of the {len(self.labels):,} data sets can be read. {first}")
+
+
+class Recorded:
+    """The `records` of one batch, by their places in the store."""
+
+    def __init__(self, campaign: Campaign, model: Model, records: Mapping[int, Record]) -> None:
+        assert campaign._tables.data is not None
+        self._options, self._model, self._records = campaign._tables.data.options, model, records
+
+    def observations(self, replicate: int) -> Observations:
+        content = self._records[replicate].content
+        if not isinstance(content, _File):
+            return read_data(content, self._model)
+        if content.problem:
+            raise InputError(content.problem)
+        return read_data(_stream(content), self._model, **self._options)
+
+    def lots(self, replicates: Replicates) -> Iterator[Lot | Unusable]:
+        return gather_lots(self, self._model, replicates)
