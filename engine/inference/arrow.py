@@ -88,6 +88,15 @@ class Arrow(NamedTuple):
     def dense(self) -> Array:
         return self.times(np.eye(self.rows.shape[-2])) if self.own else self.rows
 
+    def log_determinant(self) -> Array:
+        if not self.own:
+            return np.asarray(np.linalg.slogdet(self.rows)[1])
+        lower = _stacked(
+            np.asarray(np.linalg.solve(self.blocks, self.by_experiment(self.rows[..., : self.shared])))
+        )
+        corner = self.rows[..., : self.shared, : self.shared] - self.edge.mT @ lower
+        return np.asarray(np.linalg.slogdet(self.blocks)[1].sum(axis=-1) + np.linalg.slogdet(corner)[1])
+
     def inverse(self) -> "Covariance":
         if not self.own:
             return Covariance(np.linalg.inv(self.rows))
@@ -142,6 +151,17 @@ class Covariance(NamedTuple):
         rows, columns = np.nonzero((run[:, None] == run) & (places >= shared))
         found[..., rows, columns] += self.blocks[..., run[rows], within[rows], within[columns]]
         return np.asarray(found)
+
+    def times(self, matrices: Array) -> Array:
+        """The products with (..., U, m)."""
+        if self.basis is None:
+            return self.factor @ matrices
+        product = self.factor @ (self.basis.mT @ matrices) + self.basis @ (self.factor.mT @ matrices)
+        own = matrices[..., self.basis.shape[-1] :, :]
+        product[..., self.basis.shape[-1] :, :] += _stacked(
+            self.blocks @ own.reshape(*self.blocks.shape[:-1], -1)
+        )
+        return product
 
     def dense(self) -> Array:
         return self.factor if self.basis is None else self.among(np.arange(self.factor.shape[-2]))

@@ -95,9 +95,14 @@ class Fits:
             "bic": np.log(count) * self.estimated - 2 * loglik,
         }
 
+    @property
+    def band_freedom(self) -> float:
+        """Of the first fit. A curve may rest on any series and unknown, so it takes the fewest."""
+        fewest = np.fmin.reduce(self.errors.effective[0], initial=self.errors.group_freedom[0].min())
+        return float(max(fewest, LEAST_FREEDOM))
+
     def band_quantile(self, level: float) -> float:
-        """Of the first fit. A curve may rest on any series, so it takes the fewest degrees of freedom."""
-        return student(self.errors.group_freedom[0].min(keepdims=True), level).item()
+        return student(np.array([self.band_freedom]), level).item()
 
     def interval(self, level: float) -> tuple[Array, Array]:
         """The ends, (B, P), kept within the parameters' bounds."""

@@ -14,6 +14,7 @@ from data2ld.engine.base.errors import InputError, suggest
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.methods.custom import fit_custom
 from data2ld.engine.methods.data2ld import Data2LD
+from data2ld.engine.methods.maximise import Route, maximise
 from data2ld.engine.methods.method import Method, Seeds
 from data2ld.engine.methods.nls import NLS
 from data2ld.engine.methods.pc import PC
@@ -97,15 +98,33 @@ def method_name(method: Any) -> str:
     return str(getattr(method, "name", type(method).__name__))
 
 
+def noisy_route(method: Any, sample: Sample, seeds: Seeds) -> Route | None:
+    """None where the noise is that of least squares. A method that knows no other refuses it by name."""
+    noise = sample.design.system.noise
+    kinds = [f"{word} noise" for word in noise.words(sample.design.series) + ["auto"] * noise.auto]
+    if not (kinds := kinds + ["censored values"] * (sample.sides is not None)):
+        return None
+    if getattr(method, "stderr", None) == "sandwich":
+        raise InputError(
+            f"stderr=sandwich is for least squares, and cannot be combined with {kinds[0]}. Keep one."
+        )
+    if not isinstance(method, Method) or not (route := method._route(seeds)):
+        raise InputError(
+            f"{method_name(method)}{' at a finite rho' * isinstance(method, Data2LD)} cannot fit {kinds[0]}. "
+            "Use data2ld with its default rho, nls or sa."
+        )
+    return route
+
+
 def run_method(method: Any, sample: Sample, seeds: Seeds) -> Fits:
     """A fit that overflows gets a status, so NumPy need not warn."""
-    noise = sample.design.system.noise
-    if words := noise.words(sample.design.series) + ["auto"] * noise.auto:
-        raise InputError(f"{method_name(method)} cannot fit {words[0]} noise. Leave it out.")
     with np.errstate(all="ignore"):
-        if not isinstance(method, Method):
+        if route := noisy_route(method, sample, seeds):
+            fits = maximise(sample, route)
+        elif isinstance(method, Method):
+            fits = method._fit(sample, seeds)
+        else:
             return fit_custom(method, sample, seeds)
-        fits = method._fit(sample, seeds)
         if getattr(method, "stderr", None) == "sandwich":
             fits = fits.with_sandwich()
         broken = ~np.isfinite(fits.theta).all(axis=1) | np.isnan(fits.stderr()).any(axis=1)

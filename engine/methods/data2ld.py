@@ -12,6 +12,7 @@ from data2ld.engine.inference.covariance import distance
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.trust_region import CONVERGED
 from data2ld.engine.likelihood.objective import Objective
+from data2ld.engine.methods.maximise import Route, Starts, by_scoring
 from data2ld.engine.methods.method import Method, Seeds, Stderr
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
@@ -59,6 +60,13 @@ class Data2LD(Method):
             jobs, solve = _descend(ladder, jobs), at_fixed_gamma(family)
             exact = refine(family, jobs, solve)
         return smooth_fits(family, jobs, exact, ladder.trail)
+
+    def _route(self, seeds: Seeds) -> Route | None:
+        def squares(sample: Sample, rows: Indices) -> Starts:
+            theta = self._fit(sample, seeds[rows]).theta
+            return Starts(sample.rows, Objective(sample).evaluate(sample.rows, theta).points)
+
+        return Route(squares, by_scoring) if self.rho == "converge" else None
 
     def _climb(self, ladder: Ladder, jobs: Jobs) -> Jobs:
         if isinstance(self.rho, str):

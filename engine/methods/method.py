@@ -9,6 +9,7 @@ from pydantic import BeforeValidator, Field, ValidationError
 from data2ld.engine.base.schema import Integer, Number, OneOrMany, Schema, explain
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.language.tables import AnyCase
+from data2ld.engine.methods.maximise import Route
 from data2ld.engine.problem.sample import Sample
 
 Seeds = NDArray[np.uint64]
@@ -36,6 +37,10 @@ class Method(Schema):
 
     def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
         raise NotImplementedError
+
+    def _route(self, seeds: Seeds) -> Route | None:
+        """To the maximum of a likelihood other than that of least squares, if this method has one."""
+        return None
 
     def _brief(self) -> "Method":
         """Settings that run the same kernels in the least time."""

@@ -1,7 +1,11 @@
 """Nonlinear least squares: a trust-region fit of the exact solution, from one start."""
 
+from functools import partial
+
+from data2ld.engine.base.arrays import Indices
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.likelihood.objective import Objective
+from data2ld.engine.methods.maximise import Route, Starts, by_scoring
 from data2ld.engine.methods.method import Count, Method, Positive, Seeds, Stderr
 from data2ld.engine.problem.sample import Sample
 
@@ -24,3 +28,12 @@ class NLS(Method):
         )
         objective.settle(optima, tolerance=self.tolerance, evaluations=self.iterations)
         return objective.fits(optima, diagnostics={"evaluations": optima.evaluations})
+
+    def _route(self, seeds: Seeds) -> Route:
+        def squares(sample: Sample, rows: Indices) -> Starts:
+            optima = Objective(sample).minimise(
+                sample.rows, sample.start, tolerance=0.01, evaluations=self.iterations
+            )
+            return Starts(sample.rows, optima.points)
+
+        return Route(squares, partial(by_scoring, tolerance=self.tolerance, evaluations=self.iterations))

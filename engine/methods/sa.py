@@ -5,20 +5,25 @@ temperature means the same in any units: at 1 the walk samples the likelihood. I
 """
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Literal, cast
 
 import numpy as np
 from pydantic import Field
 
-from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.schema import Integer
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.inference.verdicts import Verdicts
 from data2ld.engine.kernels.anneal import BEST, CURRENT, Walk, anneal
 from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE
 from data2ld.engine.language.tables import AnyCase
+from data2ld.engine.likelihood.general import Likelihood, Maxima
 from data2ld.engine.likelihood.objective import Objective
+from data2ld.engine.likelihood.solution import ExactSolutions
+from data2ld.engine.methods.maximise import Route, Starts
 from data2ld.engine.methods.method import Count, Method, Positive, Seeds, Stderr
+from data2ld.engine.methods.walk import walk
 from data2ld.engine.problem.sample import Sample
 
 _STAGES = 20  # after each, a walk that is far above its best point returns to it
@@ -75,6 +80,30 @@ class SA(Method):
         fits = objective.fits(best, verdicts, runs.astype(np.float64), {"iterations": runs * iterations})
         verdicts.reject(rows, "The best point is not a minimum. Give more iterations, or start values.")
         return fits
+
+    def _route(self, seeds: Seeds) -> Route:
+        """Anneal the sum of squares to find the basin, and then the likelihood."""
+        if self.schedule == "paper":
+            raise InputError("The paper's schedule is for least squares alone. Use schedule=adaptive.")
+
+        def squares(sample: Sample, rows: Indices) -> Starts:
+            return Starts(sample.rows, cast(ExactSolutions, self._fit(sample, seeds[rows]).solutions).points)
+
+        def climb(likelihood: Likelihood, starts: Starts) -> Maxima:
+            best = likelihood.evaluate(*starts)
+            size = likelihood.noise.size + likelihood.unknowns.size
+            iterations = self.iterations or min(max(30 * size**2, 1000), 10**5)
+            temperatures = np.geomspace(1.0, 0.003 / size, iterations)
+            rngs = [np.random.default_rng([seed, 1]) for seed in seeds[starts.source]]
+            for _ in range(self.restarts + 1):
+                if len(jobs := np.flatnonzero((best.remaining > _NEAR**2 / 25) & (best.state != NOT_FINITE))):
+                    spent = best.evaluations[jobs] + iterations
+                    best[jobs] = walk(likelihood, best[jobs], temperatures, [rngs[job] for job in jobs])
+                    best.evaluations[jobs] = spent
+            best.state[best.remaining <= _NEAR**2] = CONVERGED
+            return best
+
+        return Route(squares, climb)
 
     def _anneal(
         self, objective: Objective, row: int, start: Array, iterations: int, rng: np.random.Generator

@@ -1,17 +1,11 @@
-"""Values that are only known to lie beyond a limit: each counts by its probability (Beal's method M3).
-
-A side is −1 where the truth is below the recorded limit, +1 where it is above, and 0 where it was observed.
-"""
+"""Values that are only known to lie beyond a limit: each counts by its probability (Beal's method M3)."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.arrays import Array, Sides
 from data2ld.engine.noise.gaussian import Gaussian
-
-Sides = NDArray[np.int8]
 
 
 class Tail(NamedTuple):

@@ -29,9 +29,11 @@ class Correlated:
         gaps = np.concatenate([np.diff(times) for times in series])
         self.step = float(np.median(gaps[gaps > 0])) if gaps.any() else 1.0
         self.span = max(self.step, *(times[-1] - times[0] for times in series))
+        self.total_span = float(sum(times[-1] - times[0] for times in series))
         self.lower = np.array([_LEAST_WHITE, self.step / (_LONGEST * self.span)])
         self.upper = np.array([1.0, 1 / _SHORTEST])
         self.starts = np.clip(_STARTS, self.lower, self.upper)
+        self.scales = np.array([0.1, self.step / self.span])  # the least, against which a step is measured
 
     def hidden(self, levels: Array, track: Track, loading: Array) -> Hidden:
         """`levels` are dual numbers. `loading` is each observation's sqrt(v)."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from data2ld.engine.base.arrays import Array
-from data2ld.engine.noise.censored import Sides, tail
+from data2ld.engine.base.arrays import Array, Sides
+from data2ld.engine.noise.censored import tail
 from data2ld.engine.noise.noise import Innovations, Noise
 
 

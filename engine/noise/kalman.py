@@ -106,7 +106,7 @@ def _update(innovation: Array, variance: Array, space: Space) -> None:
 def run_filter(
     tables: Tables, errors: Array, variances: Array, crosses: Array, space: Space, drawing: bool
 ) -> None:
-    """Overwrite `errors` and `variances`, (jobs, N, D). `crosses`, (N, n), keeps each c for the smoother.
+    """Overwrite `errors` and `variances`, (jobs, N, D). `crosses`, (jobs, N, n), keeps each c.
 
     An infinite r marks a time without an observation. When `drawing`, run the other way: `errors` come as
     standardised innovations, and leave as errors.
@@ -130,7 +130,7 @@ def run_filter(
             for d in range(len(error)):
                 error[d] -= foreseen[d]
             for i in range(size):
-                crosses[row, i] = space.state[1, i, 0]
+                crosses[job, row, i] = space.state[1, i, 0]
             if 0.0 < variance[0] < math.inf:
                 _update(error, variance, space)
             if drawing:
@@ -167,7 +167,7 @@ def run_smoother(tables: Tables, errors: Array, variances: Array, crosses: Array
     pull, lever, firmness, along = space.state[0], space.state[1], space.spread[0], space.scalars[0]
     for k in range(len(tables.order) - 1, -1, -1):
         row, step = tables.order[k], tables.steps[k]
-        loading, cross, prior, explained = tables.loading[0, row], crosses[row], 0.0, 0.0
+        loading, cross, prior, explained = tables.loading[0, row], crosses[0, row], 0.0, 0.0
         _clear(along)
         for i in range(len(cross)):
             lever[i, 0] = 0.0

@@ -40,6 +40,18 @@ def describe(group: Group, levels: Array) -> dict[str, Array]:
     return dict(zip(group.scale.names, np.sqrt(levels[:, group.sizes].T * whole), strict=True)) | more
 
 
+def typical_variances(noise: Noise, levels: Array, signal: Array) -> Array:
+    """(jobs, groups): of an error of weight 1 in the data's units, where the curve's square is `signal`."""
+    variances = np.empty(signal.shape)
+    for k, group in enumerate(noise.groups):
+        found = describe(group, levels)
+        absolute, relative = found.get("sd", 0.0) ** 2, found.get("proportion", 0.0) ** 2
+        variances[:, k] = (
+            absolute * signal[:, k] if group.kind.scale == "log" else absolute + relative * signal[:, k]
+        )
+    return variances
+
+
 class KnownNoise:
     """`point` holds the unknowns of the equations, and `mean` their solution at the observations."""
 
@@ -86,6 +98,25 @@ class KnownNoise:
         """Of the error of measuring this series where its curve is `mean`; on the log scale, of the log."""
         law = self.laws[series]
         return np.asarray(law.sd**2 + (law.proportion * mean) ** 2)
+
+    def band(
+        self, series: str, curve: Array, variance: Array, level: float, freedom: float
+    ) -> tuple[Array, Array]:
+        """Where a new observation falls, if it is as noisy as the series' are on average.
+
+        `variance` is the curve's own, and `freedom` that of the noise's size.
+        """
+        design, group = self.noise.design, self.noise.group_of[series]
+        weights = np.concatenate(
+            [design.weights[block.rows] for block in design.blocks if block.name == series]
+        )
+        slope = group.scale.error(curve, np.stack([curve, np.ones_like(curve)], axis=-1))[:, 1]
+        whole = np.where(variance > 0, variance * slope**2, 0.0) + self.variance(series, curve) * np.mean(
+            1 / weights
+        )
+        half = group.distribution.quantile((1 + level) / 2, freedom) * np.sqrt(whole)
+        lower, upper = np.sort([group.scale.observe(curve, side * half) for side in (-1, 1)], axis=0)
+        return lower, upper
 
     @np.errstate(all="ignore")
     def draw(self, point: Array, mean: Array, uniform: Uniform) -> Array:

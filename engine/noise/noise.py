@@ -5,22 +5,22 @@ correlation; last come the variances of the process noise. Every likelihood here
 innovations: `whiten` gives them, and each group's distribution their density.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.base.arrays import Array, Indices, Mask, Sides
 from data2ld.engine.language.noise import Kind, NoiseChoice
 from data2ld.engine.noise import dual
-from data2ld.engine.noise.censored import Sides
 from data2ld.engine.noise.correlated import Correlated
 from data2ld.engine.noise.gaussian import Gaussian
 from data2ld.engine.noise.process import Drift, Process
 from data2ld.engine.noise.scales import SCALES
 from data2ld.engine.noise.student import Student
 from data2ld.engine.noise.track import Filter, Hidden, Track, lay_track
-from data2ld.engine.problem.design import Design
+from data2ld.engine.problem.design import Block, Design
+from data2ld.engine.propagate.propagator import Request
 
 
 class Innovations(NamedTuple):
@@ -29,6 +29,10 @@ class Innovations(NamedTuple):
     errors: Array
     variances: Array
     certain: Mask  # (jobs, N): observations that the noise cannot have changed, and that do not count
+
+
+def observed(design: Design, blocks: Sequence[Block]) -> list[Request]:
+    return [Request(run, design.forms[name], design.times[rows]) for run, name, rows in blocks]
 
 
 class Group:
@@ -58,11 +62,16 @@ class Noise:
         self.size = first + len(choice.process)
         self.driving = slice(first, self.size)
         self.lower, self.upper = np.zeros(self.size), np.full(self.size, np.inf)
-        self.process = Process(design, choice.process) if choice.process else None
+        self.scales = np.full(self.size, np.nan)  # the least size of each level; none for a variance
+        self.group_of = {name: group for group in self.groups for name in group.series}
+        self.process = (
+            Process(design, choice.process, observed(design, design.blocks)) if choice.process else None
+        )
         self._tracks: dict[Group, Track] = {}
         for group in self.groups:
             if own := group.correlated:
                 self.lower[group.correlation], self.upper[group.correlation] = own.lower, own.upper
+                self.scales[group.correlation] = own.scales
                 if not self.process:
                     self._tracks[group] = lay_track(group.paths, design.times[group.rows])
 
@@ -82,15 +91,20 @@ class Noise:
         variances /= self.design.weights[:, None]
         return variances
 
-    def correlated_parts(self, track: Track, variances: Array, levels: Array) -> list[Hidden]:
-        """One hidden state for each correlated series, beside those of the process noise."""
-        parts = []
-        for group in self.groups:
-            for name in group.series if group.correlated else ():
+    def correlated_parts(
+        self, track: Track, blocks: Sequence[Block], variances: Array, levels: Array
+    ) -> list[Hidden]:
+        """Beside those of the process noise, one hidden state for each correlated series.
+
+        `variances` begin with those of these adjacent `blocks`.
+        """
+        parts, first = [], blocks[0].rows.start
+        for name, group in self.group_of.items():
+            if group.correlated:
                 loading = np.zeros(variances.shape)
-                for block in (block for block in self.design.blocks if block.name == name):
-                    loading[:, block.rows] = dual.root(variances[:, block.rows])
-                assert group.correlated
+                for rows in (block.rows for block in blocks if block.name == name):
+                    own = slice(rows.start - first, rows.stop - first)
+                    loading[:, own] = dual.root(variances[:, own])
                 parts.append(group.correlated.hidden(levels[:, group.correlation], track, loading))
         return parts
 
@@ -108,7 +122,8 @@ class Noise:
         """For each set of observations whose errors depend on each other."""
         if self.process and drift:
             track, driven = self.process.track, drift.hidden(levels[:, self.driving])
-            yield slice(None), Filter(track, [driven, *self.correlated_parts(track, variances, levels)])
+            others = self.correlated_parts(track, self.design.blocks, variances, levels)
+            yield slice(None), Filter(track, [driven, *others])
         for group, track in self._tracks.items():
             assert group.correlated
             loading = dual.root(variances[:, group.rows])

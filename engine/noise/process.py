@@ -1,39 +1,117 @@
-"""White noise that drives the equations."""
+"""White noise that drives the equations: dz = (A z + f) dt + Σ sqrt(qₖ) eₖ dWₖ.
 
+The state is the ordinary solution plus a deviation, which is 0 at the initial time and which the filter
+follows. Over a move the deviation is multiplied by the transition matrix, and gains the covariance Σ qₖ Qₖ,
+where Qₖ solves one more linear system, Q′ = AQ + QAᵀ + eₖeₖᵀ, from 0. The noise of a state drives its
+highest derivative.
+"""
+
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.base.errors import InputError
+from data2ld.engine.language import expression as ex
+from data2ld.engine.language.system import Linear
 from data2ld.engine.noise import dual
-from data2ld.engine.noise.track import Hidden, Track
+from data2ld.engine.noise.track import Hidden, lay_track
 from data2ld.engine.problem.design import Design
+from data2ld.engine.problem.slots import has_time
+from data2ld.engine.propagate.dynamics import CONSTANT, Dynamics, Link, dynamics_of
+from data2ld.engine.propagate.propagator import Propagator, Request, across, propagator
+
+MOST_COMPONENTS = 20  # the covariance has half their square, and its solver costs the cube of that
 
 
 class Drift(NamedTuple):
     """In dual numbers, whose columns may stop before those of the levels."""
 
     transition: Array  # (jobs, K, n, n, D)
-    covariances: Array  # (jobs, driven states, K, n, n, D): for noise of unit variance in each
+    covariances: Array  # (jobs, driven states, K, n, n, D): for q = 1 in each
     loading: Array  # (jobs, N, n, D)
 
     def hidden(self, levels: Array) -> Hidden:
-        """`levels` are the driving variances, (jobs, driven states, D)."""
-        width = levels.shape[2]
+        """`levels` are the q, (jobs, driven states, D)."""
+        width, known = levels.shape[2], self.transition.shape[-1]
         covariance = np.zeros((*self.transition.shape[:-1], width))
         for k in range(levels.shape[1]):
-            covariance += dual.product(
-                dual.widen(self.covariances[:, k], width), levels[:, k, None, None, None]
-            )
+            unit, level = self.covariances[:, k], levels[:, k, None, None, None]
+            covariance[..., :known] += unit * level[..., :1]
+            covariance[..., 1:] += unit[..., :1] * level[..., 1:]
         return Hidden(dual.widen(self.transition, width), covariance, dual.widen(self.loading, width))
 
 
-class Process:
-    track: Track
+def _triangle(size: int) -> Indices:
+    """Where each entry of a symmetric matrix stands among those of its lower triangle."""
+    i, j = np.indices((size, size))
+    return np.asarray(np.maximum(i, j) * (np.maximum(i, j) + 1) // 2 + np.minimum(i, j))
 
-    def __init__(self, design: Design, states: tuple[str, ...]) -> None:
-        raise InputError("Process noise is not supported. Leave it out.")
+
+def _lyapunov(dynamics: Dynamics, driven: int) -> Dynamics:
+    place = _triangle(dynamics.size).tolist()
+    terms = {(place[driven][driven], CONSTANT): [ex.ONE]}
+    for i, source, coefficient in dynamics.links:
+        for j in range(dynamics.size):
+            terms.setdefault((place[i][j], place[source][j]), []).extend([coefficient] * (1 + (i == j)))
+    links = tuple(Link(target, source, ex.add(*parts)) for (target, source), parts in terms.items())
+    return Dynamics(place[-1][-1] + 1, links)
+
+
+def _solve(solver: Propagator, points: Array, derivatives: bool) -> Array:
+    return solver.duals(points) if derivatives else solver.values(points)[..., None]
+
+
+class Process:
+    """At the times of `requests`, whose forms are what is seen there."""
+
+    def __init__(self, design: Design, states: Sequence[str], requests: Sequence[Request]) -> None:
+        dynamics, counts = dynamics_of(design).unforced(), [len(request.times) for request in requests]
+        runs, times = (
+            np.repeat([r.run for r in requests], counts),
+            np.concatenate([r.times for r in requests]),
+        )
+        origins = np.array([run.initial_time for run in design.runs])
+        if (times < origins[runs]).any():
+            raise InputError(
+                "Process noise starts at the initial time, so nothing can be observed before it. "
+                "Give an earlier t under [initial]."
+            )
+        if dynamics.size > MOST_COMPONENTS:
+            raise InputError(
+                f"Process noise takes at most {MOST_COMPONENTS} states and derivatives, not {dynamics.size}. "
+                "Use correlated noise."
+            )
+        steady = not any(has_time(link.coefficient) for link in dynamics.links)
+        self.track = track = lay_track(runs, times, origins, steady)
+        begins = origins[track.paths] if steady else track.begins  # then one solution passes every gap
+        moves = track.paths, begins, begins + track.gaps
+        driven = [design.place[state, design.system.orders[state] - 1] for state in states]
+        self._size, self._count = dynamics.size, len(times)
+        self._transitions = across(design, dynamics, *moves, True)
+        self._covariances = [across(design, _lyapunov(dynamics, k), *moves, False) for k in driven]
+        self._lay_loadings(design, requests)
+
+    def _lay_loadings(self, design: Design, requests: Sequence[Request]) -> None:
+        """Each factor of a form is one output, or one for each time if it varies."""
+        factors, self._sources, first, row = [], np.zeros((self._count, self._size), np.int64), 1, 0
+        for run, form, times in requests:
+            for term in form.terms:
+                own = times if has_time(term.coefficient) else times[:1]
+                factors.append(Request(run, Linear((), term.coefficient), own))
+                column = design.place[term.state, term.derivative]
+                self._sources[row : row + len(times), column] = np.arange(first, first := first + len(own))
+            row += len(times)
+        self._factors = propagator(design, factors)
 
     def drift(self, points: Array, derivatives: bool) -> Drift:
-        raise NotImplementedError
+        moves, size = (len(points), len(self.track.gaps)), self._size
+        transition = _solve(self._transitions, points, derivatives).reshape(*moves, size, size, -1)
+        transition[:, self.track.fresh] = 0.0
+        triangles = np.stack([_solve(solver, points, derivatives) for solver in self._covariances], axis=1)
+        triangles = triangles.reshape(*triangles.shape[:2], moves[1], -1, triangles.shape[-1])
+        factors = np.pad(_solve(self._factors, points, derivatives), ((0, 0), (1, 0), (0, 0)))
+        return Drift(
+            transition.swapaxes(2, 3), triangles[:, :, :, _triangle(size)], factors[:, self._sources]
+        )

@@ -10,10 +10,9 @@ A scale's `levels` are these squares, which may reach 0. All arrays but `values`
 
 import numpy as np
 
-from data2ld.engine.base.arrays import Array, Mask
+from data2ld.engine.base.arrays import Array, Mask, Sides
 from data2ld.engine.language.noise import ScaleName
 from data2ld.engine.noise import dual
-from data2ld.engine.noise.censored import Sides
 
 
 class Absolute:

@@ -70,7 +70,6 @@ class Filter:
 
     def __init__(self, track: Track, parts: Sequence[Hidden]) -> None:
         self._tables = kalman.Tables(track.order, track.steps, *map(np.ascontiguousarray, _join(parts)))
-        self._crosses = np.empty(self._tables.loading.shape[1:3])
 
     def _space(self) -> kalman.Space:
         size, width = self._tables.loading.shape[2:]
@@ -78,25 +77,32 @@ class Filter:
             np.zeros((3, size, width)), np.zeros((2, size, size, width)), np.zeros((2, width))
         )
 
-    def _run(self, errors: Array, variances: Array, drawing: bool) -> tuple[Array, Array]:
+    def _run(self, errors: Array, variances: Array | float, drawing: bool) -> tuple[Array, Array, Array]:
         errors, variances = np.array(errors, order="C"), np.broadcast_to(variances, errors.shape).copy()
-        kalman.run_filter(self._tables, errors, variances, self._crosses, self._space(), drawing)
-        return errors, variances
+        crosses = np.empty((len(errors), *self._tables.loading.shape[1:3]))
+        kalman.run_filter(self._tables, errors, variances, crosses, self._space(), drawing)
+        return errors, variances, crosses
 
     def innovations(self, errors: Array, variances: Array) -> tuple[Array, Array]:
         """And their variances."""
-        return self._run(errors, variances, False)
+        return self._run(errors, variances, False)[:2]
 
     def colour(self, z: Array, variances: Array) -> Array:
         """The errors whose standardised innovations are `z`, (data sets, N)."""
         return self._run(z[..., None], variances, True)[0][..., 0]
+
+    def spread(self) -> Array:
+        """(jobs, N): the variance of the hidden part of each error, before anything is observed."""
+        loading = self._tables.loading
+        crosses = self._run(np.zeros(loading[:, :, 0].shape), np.inf, False)[2]
+        return np.asarray((crosses * loading[..., 0]).sum(axis=2))
 
     def smooth(self, errors: Array, variances: Array) -> tuple[Array, Array]:
         """For one job with constant tables, at the times whose white variance is infinite.
 
         Returns each column of `errors` less its smoothed hidden part, (N, D), and that part's variance.
         """
-        errors, variances = self._run(errors, variances, False)
+        errors, variances, crosses = self._run(errors, variances, False)
         spread = variances[0, :, 0].copy()
-        kalman.run_smoother(self._tables, errors[0], spread, self._crosses, self._space())
+        kalman.run_smoother(self._tables, errors[0], spread, crosses, self._space())
         return errors[0], spread

@@ -56,8 +56,6 @@ class Design:
         self._kept: dict[Hashable, Any] = {}
         if self.system.doses:
             raise InputError("[doses] cannot be fitted yet. Write the doses with impulse().")
-        if any(x.censored is not None for run in observations.experiments for x in run.series.values()):
-            raise InputError("Censored values cannot be fitted yet. Leave them out with --missing.")
         self.states = tuple(self.system.orders)
         self.components = [(s, k) for s, order in self.system.orders.items() for k in range(order)]
         self.place = {key: k for k, key in enumerate(self.components)}
@@ -118,6 +116,8 @@ class Design:
         self.weights = np.concatenate(
             [np.ones(len(s.times)) if s.weights is None else s.weights for s in every]
         )
+        sides = [np.zeros(len(s.times), np.int8) if s.censored is None else s.censored for s in every]
+        self.sides = np.concatenate(sides) if any(x.any() for x in sides) else None  # of censored values
         seen = {block.name for block in self.blocks}
         self.series = [name for name in (*self.system.orders, *self.system.outputs) if name in seen]
         shared = self.system.noise.shared

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import fft
 
-from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.base.arrays import Array, Indices, Sides
 from data2ld.engine.language import expression as ex
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.dimensions import dimensions
@@ -41,9 +41,14 @@ def _roughness(times: Array, values: Array, weights: Array) -> Array:
 
 
 class Sample:
-    """`values` is (data sets, observations). `level` is that of the intervals."""
+    """`values` is (data sets, observations). `level` is that of the intervals.
 
-    def __init__(self, design: Design, values: Array, level: float) -> None:
+    `sides` marks the censored values, as a series does. By default they are the design's.
+    """
+
+    def __init__(self, design: Design, values: Array, level: float, sides: Sides | None = None) -> None:
+        sides = design.sides if sides is None else sides
+        self.sides = np.broadcast_to(sides, values.shape) if sides is not None and sides.any() else None
         self.design, self.values, self.level = design, np.ascontiguousarray(values, dtype=np.float64), level
         self.rows = np.arange(len(values))
         self._measure()

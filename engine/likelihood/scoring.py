@@ -1,0 +1,75 @@
+"""Fisher scoring: the trust region of least squares, fed from Python with a deviance, for many jobs at once.
+
+Its normal matrices hold the deviance, half its gradient and the information. The noise's K levels come first
+among the unknowns, since all experiments share them.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.kernels.compiler import kernel
+from data2ld.engine.kernels.trust_region import (
+    SEARCHING,
+    Scratch,
+    Searches,
+    advance,
+    make_scratch,
+    make_searches,
+)
+from data2ld.engine.noise.density import Terms
+from data2ld.engine.problem.design import Design
+
+
+def gather(design: Design, terms: Terms) -> Array:
+    """The normal matrices, from terms by each experiment's unknowns and then by any levels."""
+    unknowns, (total, _, width) = design.unknowns, terms.slopes.shape
+    stops = {block.run: block.rows.stop for block in design.blocks}
+    sums, first = np.empty((total, len(stops), width, 1 + width)), 0
+    for run, stop in stops.items():
+        slopes, shifts, stretches = (x[:, first:stop] for x in terms[1:])
+        sums[:, run, :, 0] = (np.ones((1, stop - first)) @ slopes)[:, 0]
+        sums[:, run, :, 1:] = shifts.mT @ shifts + stretches.mT @ stretches
+        first = stop
+    order, shared = np.roll(np.arange(width), width - unknowns.width), width - unknowns.own
+    sums = sums[:, :, order[:, None], np.append(0, 1 + order)]
+    normal = np.zeros((total, 1 + shared + len(stops) * unknowns.own, 1 + width))
+    normal[:, 0, 0] = terms.deviance
+    normal[:, 1 : 1 + shared, : 1 + shared] = np.ascontiguousarray(sums[:, :, :shared, : 1 + shared]).sum(
+        axis=1
+    )
+    normal[:, 1 + shared :] = sums[:, :, shared:].reshape(normal[:, 1 + shared :].shape)
+    return normal
+
+
+@kernel
+def _advance_all(searches: Searches, jobs: Indices, scratch: Scratch) -> None:
+    for job in jobs:
+        advance(searches, job, scratch, job)
+
+
+def score(
+    normal: Callable[[Indices, Array], Array],
+    start: Array,
+    scale: Array,
+    bounds: tuple[Array, Array],
+    **how: Any,
+) -> Searches:
+    """`normal` gives the matrices of some jobs at their trials. The keywords are those of `make_searches`.
+
+    Where a scale is NaN, it becomes the level's standard error at the start, were all else known.
+    """
+    total, size = start.shape
+    searches = make_searches(start, scale, bounds, least_variance=np.ones(total), freedom=np.inf, **how)
+    scratch = make_scratch(total, size, searches.normal.shape[2] - 1)
+    scratch.trial[:] = start
+    while len(jobs := np.flatnonzero(searches.state == SEARCHING)):
+        scratch.fresh[jobs] = normal(jobs, scratch.trial[jobs])
+        scratch.fresh[~(scratch.fresh[:, 0, 0] > -np.inf), 0, 0] = np.inf
+        job, column = np.nonzero(np.isnan(searches.scale))
+        information = scratch.fresh[job, 1 + column, 1 + column]
+        searches.scale[job, column] = np.where(information > 0, information**-0.5, 0.0)
+        _advance_all(searches, jobs, scratch)
+    return searches

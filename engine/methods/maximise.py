@@ -1,0 +1,96 @@
+"""Fit under other noise than that of least squares: from the least-squares optima, to the likelihood's.
+
+Least squares hardly sees small values, and is dragged by outliers. Where the noise makes that matter and
+the first maximum leaves doubt, the method searches again with weights that are read off the data.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.base.status import FAILED
+from data2ld.engine.inference.fits import Fits
+from data2ld.engine.inference.verdicts import Verdicts
+from data2ld.engine.kernels.trust_region import CONVERGED
+from data2ld.engine.likelihood.general import Likelihood, Maxima
+from data2ld.engine.likelihood.noisy import noisy_fits
+from data2ld.engine.noise.objections import objections
+from data2ld.engine.noise.start import first_weights
+from data2ld.engine.problem.dimensions import is_hard
+from data2ld.engine.problem.sample import Sample
+
+_EQUAL = 0.02  # of the deviance: the earlier of two such maxima is kept
+_FINEST = 2e-4  # standard errors. Scoring converges linearly, so that further digits are dear
+_PATTERN = 3.0  # standard errors of the innovations' correlation, which show a misfit
+
+
+class Starts(NamedTuple):
+    """One or more for each data set, the preferred first."""
+
+    source: Indices
+    points: Array
+
+
+class Route(NamedTuple):
+    """How a method gets to the maximum. `squares` takes the data sets' rows in the whole sample too."""
+
+    squares: Callable[[Sample, Indices], Starts]
+    climb: Callable[[Likelihood, Starts], Maxima]
+
+
+def by_scoring(
+    likelihood: Likelihood, starts: Starts, tolerance: float = 0.0, evaluations: int = 500
+) -> Maxima:
+    return likelihood.minimise(*starts, tolerance=max(tolerance, _FINEST), evaluations=evaluations)
+
+
+def _best(maxima: Maxima) -> Maxima:
+    """For each data set, in order."""
+    least = np.full(maxima.source.max() + 1, np.inf)
+    np.minimum.at(least, maxima.source, maxima.deviance)
+    worse = maxima.deviance > least[maxima.source] + _EQUAL
+    order = np.lexsort((maxima.state != CONVERGED, worse, maxima.source))
+    return maxima[order[np.unique(maxima.source[order], return_index=True)[1]]]
+
+
+def _doubtful(likelihood: Likelihood, best: Maxima) -> Mask:
+    design = likelihood.design
+    if all(group.kind.scale == "absolute" and not group.kind.df for group in likelihood.noise.groups):
+        return np.zeros(len(best), bool)
+    if design.keep("hard", lambda: is_hard(design)):
+        return np.ones(len(best), bool)
+    signs = np.sign(likelihood.standardised(best.source, best.points, best.levels))
+    if likelihood.sample.sides is not None:
+        signs *= likelihood.sample.sides == 0
+    doubtful = (signs[:, 1:] * signs[:, :-1]).sum(axis=1) > _PATTERN * np.sqrt(signs.shape[1])
+    doubtful[list(likelihood.blind_spots(best))] = True
+    return np.asarray(doubtful | (best.state != CONVERGED))
+
+
+def _reweighted(likelihood: Likelihood, row: int) -> Sample:
+    sample, design = likelihood.sample, copy.copy(likelihood.design)
+    design.weights = design.weights * first_weights(likelihood.noise, sample.values[row])
+    return Sample(design, sample.values[row, None], sample.level)
+
+
+def maximise(sample: Sample, route: Route, starts: Starts | None = None) -> Fits:
+    """`starts` are the route's for this sample, if they are known."""
+    likelihood, verdicts = Likelihood(sample), Verdicts(len(sample.rows))
+    maxima = route.climb(likelihood, starts or route.squares(sample, sample.rows))
+    best = _best(maxima)
+    hopeless = objections(likelihood.noise, sample.values, sample.sides, None)
+    rows = [row for row in np.flatnonzero(_doubtful(likelihood, best)).tolist() if row not in hopeless]
+    if rows and sample.design.parameters:
+        further = [route.squares(_reweighted(likelihood, row), np.array([row])).points for row in rows]
+        source = np.repeat(rows, [len(points) for points in further])
+        maxima = maxima.followed_by(route.climb(likelihood, Starts(source, np.vstack(further))))
+        best = _best(maxima)
+    mean = likelihood.solve(best.points, False).mean[..., 0]
+    for row, text in objections(likelihood.noise, sample.values, sample.sides, mean).items():
+        verdicts.reject([row], text, FAILED)
+    verdicts.judge(best.state)
+    work = np.bincount(maxima.source, maxima.evaluations).astype(np.float64)
+    return noisy_fits(likelihood, best, verdicts, work, {"evaluations": work.astype(np.int64)})

@@ -1,0 +1,44 @@
+"""The state under process noise, given all the observations of its experiment."""
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.noise import dual
+from data2ld.engine.noise.known import KnownNoise
+from data2ld.engine.noise.noise import observed
+from data2ld.engine.noise.process import Process
+from data2ld.engine.noise.track import Filter
+from data2ld.engine.propagate.propagator import Request, propagator
+
+
+def smoothed(known: KnownNoise, point: Array, errors: Array, request: Request) -> tuple[Array, Array]:
+    """The requested curve in dual numbers, and its variance were the unknowns known.
+
+    `errors`, (N, D), are the data less the equations' solution. Derivatives go through that solution alone.
+    """
+    noise, design = known.noise, known.noise.design
+    curve, variance = propagator(design, [request]).duals(point), np.zeros(len(request.times))
+    driven = request.times > design.runs[request.run].initial_time
+    if not driven.any() or not request.form.terms:
+        return curve, variance
+    blocks = [block for block in design.blocks if block.run == request.run]
+    first, stop, width = blocks[0].rows.start, blocks[-1].rows.stop, errors.shape[1]
+    process = Process(
+        design,
+        noise.choice.process,
+        [*observed(design, blocks), request._replace(times=request.times[driven])],
+    )
+    levels, asked = dual.widen(known.levels[None, :, None], width), slice(stop - first, None)
+    scaled = np.zeros((1, stop - first + driven.sum(), width))
+    white = np.full(scaled.shape, np.inf)
+    for _, name, rows in blocks:
+        group, own = noise.group_of[name], slice(rows.start - first, rows.stop - first)
+        scaled[0, own, 0] = known.levels[group.sizes] / design.weights[rows]
+        white[0, own] = scaled[0, own] * (known.levels[group.correlation.start] if group.correlated else 1.0)
+    parts = [process.drift(point[None], False).hidden(levels[:, noise.driving])]
+    parts += noise.correlated_parts(process.track, blocks, scaled, levels)
+    given = np.pad(errors[first:stop], ((0, driven.sum()), (0, 0)))
+    left, spread = Filter(process.track, parts).smooth(given[None], white)
+    curve[driven] -= left[asked]
+    variance[driven] = np.maximum(spread[asked], 0.0)
+    return curve, variance
