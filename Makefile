@@ -16,7 +16,7 @@ demo: $(VENV)/has-core
 test: $(VENV)/has-test
 	$(BIN)/python -P -m pytest -n 2 --dist loadfile $(PYTEST_ARGS)
 
-# What `make test` leaves out. Needs SLURM and Chromium: see .ci/run.
+# What `make test` leaves out. Needs SLURM, Chromium and pdflatex: see .ci/run.
 test-rest: $(VENV)/has-test $(VENV)/has-services
 	.ci/with-slurm $(BIN)/python -P -m pytest -m "slow or services" $(PYTEST_ARGS)
 

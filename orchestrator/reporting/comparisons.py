@@ -43,7 +43,7 @@ def comparisons(summary: xr.Dataset, dimension: str) -> Iterator[str]:
     rivals = [label for label in labels if label != leader]
     for rival in rivals[:_MOST_RIVALS]:
         if text := " ".join(_Contest(summary, dimension, leader, rival).sentences()):
-            yield text
+            yield text if dimension == "method" else f"{dimension.title()}s: {text}"
     if left_out := len(rivals[_MOST_RIVALS:]):
         yield f"The tables have {counted(left_out, f'more {dimension}')}."
 
@@ -53,7 +53,7 @@ class _Contest:
 
     def __init__(self, summary: xr.Dataset, dimension: str, first: str, second: str) -> None:
         self.summary, self.dimension, self.labels = summary, dimension, (first, second)
-        self.names = [label if dimension == "method" else f"{dimension} {label}" for label in self.labels]
+        self.names = [label if dimension == "method" else f"“{label}”" for label in self.labels]
         self.both_names = " and ".join(self.names)
 
     def _both(self, array: xr.DataArray) -> list[xr.DataArray]:
@@ -121,6 +121,15 @@ class _Contest:
         yield from self._verdicts("median_abs_error", "median absolute error", wins, among)
         if not (wins[0] | wins[1]).any():
             yield "Their median absolute errors do not differ clearly there."
+        if self.dimension == "method":
+            yield from self._where_determined(among)
+
+    def _where_determined(self, among: xr.DataArray) -> Iterator[str]:
+        first, second = self._both(dominated(self.summary, "rmse"))
+        among = among & (first | second)
+        wins = self._wins("rmse_determined", among)
+        for verdict in self._verdicts("rmse_determined", "RMSE", wins, among):
+            yield f"Without the undetermined values, {verdict}"
 
     def _verdicts(
         self, name: str, title: str, wins: list[xr.DataArray], among: xr.DataArray

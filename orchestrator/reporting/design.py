@@ -1,14 +1,18 @@
 """A campaign's design in sentences, as the methods section of a paper would give it."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
 import xarray as xr
 
+from data2ld.engine import Model
 from data2ld.orchestrator.campaign.campaign import Campaign
+from data2ld.orchestrator.campaign.noise import SeriesNoise
 from data2ld.orchestrator.campaign.sampling import Schedule
 from data2ld.orchestrator.campaign.scenario import Scenario
+from data2ld.orchestrator.campaign.tables import EventTable
 from data2ld.orchestrator.summaries.catalogue import MEASURES
 from data2ld.orchestrator.summaries.marks import planned
 from data2ld.orchestrator.summaries.precision import TARGETS
@@ -16,6 +20,7 @@ from data2ld.orchestrator.summaries.wording import counted, listed, percent, spe
 
 _MOST_VALUES = 16
 _MOST_SCENARIOS = 12
+_MOST_EXPERIMENTS = 4
 _SPACINGS = {"equal": "equally spaced", "random": "random", "log": "log-spaced"}
 _TRUE_SCALES = {
     "range": "whose SD is σ times the range of the series’ true values",
@@ -23,6 +28,17 @@ _TRUE_SCALES = {
     "proportional": "whose SD is σ times the true value",
     "log": "whose SD is σ on the logarithmic scale",
     "combined": "whose variance is floor² + (σ × the true value)²",
+}
+_SAID = {"scale", "distribution", "df", "series"}
+_NOISE_KEYS = {
+    "floor": "The floor is {}.",
+    "ar1": "Successive errors are AR(1), with correlation {}.",
+    "correlation_time": "Errors have the correlation exp(−|Δt|/{}).",
+    "correlated_share": "That holds for a share {} of their variance; the rest is independent.",
+    "multiplier": "The SD is multiplied by a factor: {}.",
+    "lloq": "Values below {} are censored.",
+    "uloq": "Values above {} are censored.",
+    "process": "White noise also drives the equations, of size {}.",
 }
 
 
@@ -95,11 +111,31 @@ def _truth(campaign: Campaign, scenario: Scenario) -> Paragraph:
     experiments = scenario.experiments
     if len(experiments) > 1:
         text += f" A data set has {len(experiments):,} experiments: {listed([x.label for x in experiments])}."
-    elif experiments and experiments[0].initial:
-        text += f" At t = {experiments[0].start:g}, {_equalities(experiments[0].initial)}."
+    for experiment in experiments if len(experiments) <= _MOST_EXPERIMENTS else ():
+        within = f"In {experiment.label}, at" if len(experiments) > 1 else "At"
+        if experiment.initial:
+            text += f" {within} t = {experiment.start:g}, {_equalities(experiment.initial)}."
+        if doses := [_dose(event) for event in experiment.events if event.amt]:
+            text += f" Doses{f' in {experiment.label}' if len(experiments) > 1 else ''}: {listed(doses)}."
     lines = _equations(scenario.model.to_dict()) if scenario.model else []
-    lines += [f"{name} = {x}" for name, x in scenario.truth.inputs.items() if not isinstance(x, Mapping)]
+    inputs = [("", scenario.truth.inputs)]
+    if len(experiments) <= _MOST_EXPERIMENTS:
+        inputs += [
+            (f"  in {x.label}", own.inputs)
+            for x, own in zip(experiments, scenario.truth.experiments, strict=False)
+        ]
+    for where, table in inputs:
+        lines += [
+            f"{name} = {'(measured)' if isinstance(x, Mapping) else spell(x)}{where}"
+            for name, x in table.items()
+        ]
     return Paragraph("Truth", text, lines)
+
+
+def _dose(event: EventTable) -> str:
+    text = f"{event.amt:g} at t = {event.time:g}" + (f" at the rate {event.rate:g}" if event.rate else "")
+    text += f" (and {event.addl:,} more, {event.ii:g} apart)" if event.addl else ""
+    return text + (f" (at steady state, every {event.ii:g})" if event.ss else "")
 
 
 def _times(campaign: Campaign, schedule: Schedule) -> str:
@@ -128,28 +164,33 @@ def _noise(campaign: Campaign, scenario: Scenario) -> Iterator[Paragraph]:
         meaning = f" It is given {listed(given)}, and decides what that means." if given else ""
         yield Paragraph("Noise", f"The generator adds its own noise.{meaning}")
         return
-    keys = scenario.noise.model_dump(exclude_defaults=True)
-    law = f"Student-t noise ({keys.pop('df'):g} degrees of freedom)" if "df" in keys else "Gaussian noise"
-    text = f"{law} {_TRUE_SCALES[scenario.noise.scale]}, with σ = {_values(campaign.grid['sigma'], 'or')}."
-    ar1 = keys.pop("ar1", 0)
-    text += (
-        f" Successive errors are AR(1), with correlation {ar1:g}." if ar1 else " The errors are independent."
+    noise = scenario.noise
+    sentences = [f"{_law(noise)}, with σ = {_values(campaign.grid['sigma'], 'or')}.", *_further(noise)]
+    if not any(own.correlation_time for own in map(noise.of, scenario.observed)) and not noise.ar1:
+        sentences.insert(1, "The errors are independent.")
+    for name in noise.series or ():
+        sentences += [f"But {name} has {_law(noise.of(name))}.", *_further(noise.of(name))]
+    yield Paragraph("Noise", " ".join(sentences))
+
+
+def _law(noise: SeriesNoise) -> str:
+    law = f"Student-t noise ({noise.df:g} degrees of freedom)" if noise.df else "Gaussian noise"
+    return f"{law} {_TRUE_SCALES[noise.scale]}"
+
+
+def _further(noise: SeriesNoise) -> Iterator[str]:
+    for key, value in noise.model_dump(exclude_defaults=True, exclude=_SAID).items():
+        shown = _equalities(value) if isinstance(value, Mapping) else spell(value)
+        yield _NOISE_KEYS.get(key, f"{key} is {{}}.").format(shown)
+
+
+def _assumed_noise(model: Model) -> str:
+    table = model.to_dict().get("noise")
+    if not isinstance(table, Mapping):
+        return "independent Gaussian noise" + (" of one SD for all series" if table == "shared" else "")
+    return "noise with " + _values(
+        [f"{key} = {json.dumps(x, ensure_ascii=False)}" for key, x in table.items()]
     )
-    further = {
-        "floor": "The floor is {}.",
-        "multiplier": "The SD is multiplied by: {}.",
-        "lloq": "Values are censored below {}.",
-        "process": "White noise also drives the equations, with intensity: {}.",
-    }
-    for key, sentence in further.items():
-        if value := keys.get(key):
-            text += " " + sentence.format(_equalities(value) if isinstance(value, Mapping) else spell(value))
-    yield Paragraph("Noise", text)
-
-
-def _assumed_noise(table: Any) -> str:
-    keys = {key: x for key, x in table.items() if x} if isinstance(table, Mapping) else {}
-    return f"the noise {_equalities(keys)}".replace("True", "true") if keys else "independent Gaussian noise"
 
 
 def _models(campaign: Campaign) -> Iterator[Paragraph]:
@@ -168,7 +209,7 @@ def _models(campaign: Campaign) -> Iterator[Paragraph]:
         )
         text = (
             f"{'The true equations are' if same else 'These equations are'} fitted, assuming "
-            f"{_assumed_noise(keys.get('noise'))}, to estimate {listed(campaign.estimands(label))}. "
+            f"{_assumed_noise(model)}, to estimate {listed(campaign.estimands(label))}. "
             f"{initial}."
         )
         limits = {name: x for name, x in keys.get("parameters", {}).items() if isinstance(x, Mapping)}
@@ -189,10 +230,10 @@ def _methods(campaign: Campaign) -> Iterator[str]:
         use, settings = campaign.method_spec(label)
         details = [*[use] * (use != label), *([_equalities(settings)] if settings else [])]
         methods.append(f"{label} ({', '.join(details)})" if details else label)
-    rivals = len(methods) > 1 or len(campaign.models) > 1
+    rivals = not campaign.real and (len(methods) > 1 or len(campaign.models) > 1)
     yield f"{_values(methods)}, with {100 * campaign.level:g}% intervals."
     if rivals:
-        yield "Every method and model is fitted to the same data sets."
+        yield "All fits of a setting use the same data sets."
     if campaign.null:
         yield f"An interval rejects the null value {_equalities(campaign.null)} if it excludes it."
 

@@ -14,7 +14,6 @@ from data2ld.orchestrator.summaries.wording import (
     at,
     counted,
     extreme,
-    listed,
     number,
     part_of,
     percent,
@@ -45,8 +44,12 @@ def findings(summary: xr.Dataset) -> list[Finding]:
 
 
 def _span(summary: xr.Dataset, shares: xr.DataArray) -> str:
-    """From the least to the greatest, each with its place."""
-    least, most = (f"{percent(shares.sel(x))}{at(summary, x)}" for x in (extreme(-shares), extreme(shares)))
+    """From the least to the greatest, each with what sets its place apart."""
+    ends = extreme(-shares), extreme(shares)
+    apart = [name for name in ends[0] if ends[0][name] != ends[1][name]]
+    least, most = (
+        percent(shares.sel(end)) + at(summary, {name: end[name] for name in apart}) for end in ends
+    )
     return percent(shares.max()) if percent(shares.min()) == percent(shares.max()) else f"{least} to {most}"
 
 
@@ -125,8 +128,11 @@ def _rejection(summary: xr.Dataset) -> Iterator[str]:
         rejection, claim = own["rejection"], f"{name} = {null:.12g}"
         if (errors := rejection.where(own["truth"] == null)).count():
             above, _ = _off_nominal(errors, own["n_interval"], size)
-            verdict = f"{'' if above.any() else 'not '}clearly above {percent(size)}"
-            yield f"Where {claim} is true, the type I error is {_span(summary, errors)}: {verdict}."
+            where = f"in {part_of(above, errors.notnull(), 'case')}" if above.any() else "nowhere"
+            yield (
+                f"Where {claim} is true, the type I error is {_span(summary, errors)}. It clearly exceeds "
+                f"{100 * size:.6g}% {where}."
+            )
         if (power := rejection.where(own["truth"].notnull() & (own["truth"] != null))).count():
             yield f"Where {claim} is false, the power is {_span(summary, power)}."
         if (unknown := rejection.where(own["truth"].isnull())).count():
@@ -136,13 +142,13 @@ def _rejection(summary: xr.Dataset) -> Iterator[str]:
 def _choice(summary: xr.Dataset) -> Iterator[str]:
     if not has_models(summary) or not summary["chosen_aic"].count():
         return
-    models = summary["model"].to_numpy().tolist()
     for name, criterion in ("chosen_aic", "AIC"), ("chosen_bic", "BIC"):
-        shares = {model: summary[name].sel(model=model, drop=True) for model in models}
-        ranking = sorted(models, key=lambda model: -float(shares[model].mean()))
-        named = ranking[: 1 if len(models) == 2 else 3]  # of two, one tells the other
-        often = [f"{model} in {_span(summary, shares[model])}" for model in named]
-        yield f"{criterion} chooses {listed(often)} of the data sets."
+        for model in summary["model"].to_numpy().tolist():
+            share = summary[name].sel(model=model, drop=True)
+            if (usual := share == summary[name].max("model")).any():
+                cases = f" in {part_of(usual, share.notnull(), 'case')}" if share.size > 1 else ""
+                often = _span(summary, share.where(usual))
+                yield f"{criterion} prefers {model}{cases}: it chooses it for {often} of the data sets."
 
 
 def _estimates(summary: xr.Dataset) -> Iterator[str]:

@@ -2,6 +2,8 @@
 
 import base64
 from collections.abc import Iterator
+from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import xarray as xr
@@ -10,7 +12,7 @@ from matplotlib.figure import Figure
 from data2ld.engine.internal import png
 from data2ld.orchestrator.reporting import performance, replicates
 from data2ld.orchestrator.reporting.panels import ACROSS, View, spread, title
-from data2ld.orchestrator.summaries.catalogue import applies, dimension_name, setting_dimensions
+from data2ld.orchestrator.summaries.catalogue import GROUPS
 from data2ld.storage.internal import Store
 
 MOST_PARAMETERS = 12
@@ -18,9 +20,10 @@ MOST_PARAMETERS = 12
 _MOST_ZIPS = 4
 _DPI = 130
 
+Drawn = Iterator[tuple[str, str, Figure]]  # each with its section and its name
+
 
 class Image(NamedTuple):
-    section: str
     name: str
     width: int  # in CSS pixels
     data: str
@@ -31,45 +34,55 @@ def gallery(summary: xr.Dataset, store: Store) -> dict[str, list[Image]]:
     sections: dict[str, list[Image]] = {}
     for section, name, figure in _figures(summary, store):
         data = base64.b64encode(png(figure, _DPI)).decode()
-        sections.setdefault(section, []).append(Image(section, name, round(96 * figure.get_figwidth()), data))
+        sections.setdefault(section, []).append(Image(name, round(96 * figure.get_figwidth()), data))
     return sections
 
 
-def _figures(summary: xr.Dataset, store: Store) -> Iterator[tuple[str, str, Figure]]:
-    def view(**select: Any) -> View:
-        return View(summary, select)
-
-    whole = view()
-    names = whole.labels("parameter")[:MOST_PARAMETERS]
+def _figures(summary: xr.Dataset, store: Store) -> Drawn:
+    names = summary["parameter"].to_numpy().tolist()[:MOST_PARAMETERS]
     judged = [name for name in names if summary["truth"].sel(parameter=name).notnull().any()]
-    if judged:
-        yield (
-            "overview",
-            "RMSE and coverage",
-            performance.overview(view(parameter=judged), ["rmse", "coverage"]),
+    estimates = (
+        ("estimates", "Estimates", replicates.estimates(View(summary, {"parameter": group}), store, None))
+        for group in _groups(names)
+    )
+    if not judged:
+        return chain(estimates, _decisions(summary, store))
+    glance = (
+        (section, name, performance.overview(View(summary, {"parameter": judged}), measures))
+        for section, name, measures in (
+            ("overview", "RMSE and coverage", ["rmse", "coverage"]),
+            ("bias", "Bias", ["bias", "median_bias"]),
         )
-        yield "bias", "Bias", performance.overview(view(parameter=judged), ["bias", "median_bias"])
-    swept = [name for name in map(dimension_name, summary.attrs["null"]) if name in whole.varied()]
-    effect = next(iter([*swept, *map(dimension_name, store.layout.swept)]), None)
-    if summary["rejection"].count():
-        yield "tests", "Rejection of the null value", performance.along_one(view(), "rejection", effect)
-    if applies(summary, "choice") and summary["chosen_aic"].count():
-        yield "choice", "Model chosen", performance.overview(view(), ["chosen_aic", "chosen_bic"])
-    for group in _groups(names):
-        yield "estimates", "Estimates", replicates.estimates(view(parameter=group), store, None)
+    )
+    return chain(glance, _decisions(summary, store), estimates, _detail(summary, store, judged))
 
-    settings = whole.places(setting_dimensions(summary))
+
+def _decisions(summary: xr.Dataset, store: Store) -> Drawn:
+    if summary["rejection"].count():
+        swept = sorted(store.layout.swept, key=lambda name: name not in summary.attrs["null"])
+        figure = performance.along_one(View(summary, {}), "rejection", swept[0] if swept else None)
+        yield "tests", "Rejection of the null value", figure
+    if summary["chosen_aic"].count():
+        yield "choice", "Model chosen", performance.overview(View(summary, {}), GROUPS["choice"])
+
+
+def _detail(summary: xr.Dataset, store: Store, judged: list[str]) -> Drawn:
+    """Of the parameters that have a true value."""
+    whole = View(summary, {})
+    settings = whole.places(whole.settings)
     noisy = [setting for setting in settings if setting.get("sigma") != 0] or settings
     for group in (groups := _groups(judged)):
+        view = partial(View, summary, {"parameter": group})
         if whole.varied():
-            yield "rmse", "RMSE", performance.along_one(view(parameter=group), "rmse", None)
+            yield "rmse", "RMSE", performance.along_one(view(), "rmse", None)
         if len(settings) > performance.MOST_SETTINGS or len(judged) > performance.MOST_PARAMETERS:
-            yield "coverage", "Coverage", performance.along_one(view(parameter=group), "coverage", None)
+            yield "coverage", "Coverage", performance.along_one(view(), "coverage", None)
         for setting in _worst_first(summary.sel(parameter=group), noisy)[: _MOST_ZIPS // len(groups)]:
             name = ": ".join(filter(None, [title(setting), ", ".join(group) if len(groups) > 1 else ""]))
-            yield "zip", name or "Zip plot", replicates.zip_plot(view(parameter=group, **setting), store)
+            figure = replicates.zip_plot(View(summary, {"parameter": group, **setting}), store)
+            yield "zip", name or "Zip plot", figure
         if len(whole.series) > 1:
-            yield "time", "Accuracy against time", performance.time(view(parameter=group))
+            yield "time", "Accuracy against time", performance.time(view())
 
 
 def _groups(names: list[str]) -> list[list[str]]:

@@ -44,6 +44,7 @@ def report(store: Location, output: str | os.PathLike[str], client: "Client | No
         progress=progress(summary),
         incomplete=bool(summary["n_pending"].any()),
         bound_note=summary.attrs["bound_note"],
+        bounded=bool(summary["bound"].count()),
         real=summary.attrs["real"],
         design=design(Campaign(**opened.attributes["campaign"]), summary),
         findings=findings(summary),

@@ -66,6 +66,7 @@ def overview(view: View, names: Sequence[str]) -> Figure:
         )
         crowded = len(varied) == 1 and room * len(settings) > width
         axes.set_xticks(axis.centres, ticks, fontsize=8.5, rotation=40 if crowded else 0)
+        axes.tick_params(axis="x", length=0)
         for edge in axis.at(0.5)[:-1]:
             axes.axvline(edge, color="#E4E4E4", linewidth=0.6, zorder=0)
     return view.finish(figure, " above ".join(map(symbol, varied)), "", view.key())

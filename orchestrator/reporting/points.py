@@ -40,7 +40,7 @@ class Axis:
         return np.exp(moved) if self.logarithmic else moved
 
     def beside(self, position: int, count: int) -> Floats:
-        return self.at((position - (count - 1) / 2) * min(0.07 if self.joined else 0.16, 0.7 / count))
+        return self.at((position - (count - 1) / 2) * min(0.07 if self.joined else 0.2, 0.7 / count))
 
 
 class Points:
@@ -72,8 +72,8 @@ class Points:
         for position, series in enumerate(self.view.series):
             x, own = axis.beside(position, len(self.view.series)), along(self.data, places, series.place)
             value, marked = own["value"].to_numpy(), own["marked"].to_numpy()
-            if axis.joined:
-                axes.plot(x, value, color=series.colour, linewidth=1.1)
+            if axis.joined:  # not moved aside, which on a slope would look like a difference
+                axes.plot(axis.centres, value, color=series.colour, linewidth=1.1, alpha=0.55)
             axes.vlines(x, own["low"], own["high"], color=series.colour, linewidth=1.1)
             markers(axes, x, value, own["lost"].to_numpy(), series)
             if marked.any():

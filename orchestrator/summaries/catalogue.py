@@ -23,7 +23,7 @@ class Measure(NamedTuple):
 
 
 def _error(title: str, denominator: str = "n_estimate", **keys: object) -> Measure:
-    """A measure of a parameter that needs its true value."""
+    """A measure of a parameter that only a simulation can give."""
     return Measure(title, "parameter", denominator, needs="truth")._replace(**keys)  # type: ignore[arg-type]
 
 
@@ -62,13 +62,11 @@ MEASURES = {
     "median_estimate": Measure("Median estimate", "parameter", "n_estimate", signed=True),
     "upper_quartile": Measure("Upper quartile of the estimates", "parameter", "n_estimate", signed=True),
     "model_se": Measure("Average model SE", "parameter", "n_stderr", rests_on="model_se"),
-    "model_se_error": Measure(
-        "Relative error of the model SE", "parameter", "n_stderr", True, True, rests_on="empirical_se"
+    "model_se_error": _error(
+        "Relative error of the model SE", "n_stderr", percent=True, signed=True, rests_on="empirical_se"
     ),
     "coverage": _error("Coverage", "n_interval", percent=True),
-    "be_coverage": Measure(
-        "Bias-eliminated coverage", "parameter", "n_interval", True, rests_on="empirical_se"
-    ),
+    "be_coverage": _error("Bias-eliminated coverage", "n_interval", percent=True, rests_on="empirical_se"),
     "coverage_all": _error("Coverage, a failed fit being a miss", "n_done", percent=True),
     "rejection": Measure("Rejection of the null value", "parameter", "n_interval", True, needs="null"),
     "width": Measure("Mean interval width", "parameter", "n_width", rests_on="width", median="median_width"),

@@ -12,6 +12,7 @@ from data2ld.orchestrator.summaries.marks import SIGNS
 
 _ROOM = 82  # characters of \footnotesize that the text block of the article class holds
 _ROWS = 42  # that its page holds, below a caption
+_MARGIN = 30  # characters for a row's label, after which it wraps
 _WAITING = 16  # tables after which the page is cleared: LaTeX holds only so many that it has not placed
 _ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"
 _LETTERS = "ßæœøłÆŒØŁ°µ±–—‘’“”…"
@@ -42,11 +43,13 @@ def as_latex(heading: str, tables: Sequence[Exhibit], cautions: Sequence[str]) -
         if not table.columns:
             lines += ["", f"% {table.title}. {' '.join(table.notes)}"]
             continue
-        margin = min(max(len(row.label) for row in table.rows()), 30)
-        for part in (page for wide in table.split(_ROOM - margin) for page in _pages(wide)):
+        longest = max(_length(row.label) for row in table.rows())
+        wrapped = -(-longest // _MARGIN)  # lines that a label may take
+        parts = table.split(_ROOM - min(longest, _MARGIN))
+        for part in (page for wide in parts for page in _pages(wide, _ROWS // wrapped)):
             caption = escape(" ".join([f"{table.title}.", heading, *table.notes]))
             lines += ["", r"\begin{table}[htbp]", r"\centering\footnotesize\setlength{\tabcolsep}{3pt}"]
-            lines += [rf"\caption{{{caption}}}", r"\smallskip", *_tabular(part), r"\end{table}"]
+            lines += [rf"\caption{{{caption}}}", r"\smallskip", *_tabular(part, wrapped > 1), r"\end{table}"]
             lines += [r"\clearpage"] if next(floats) % _WAITING == 0 else []
     return "\n".join(lines) + "\n"
 
@@ -60,18 +63,23 @@ def _character(c: str) -> str:
     parts = unicodedata.normalize("NFD", c)
     if c in _LETTERS or (parts[0].isascii() and parts[1:] in _ACCENTS and ord(c) < 0x180):
         return c
-    return rf"\ifdefined\Umathchar {c}\else{{[}}U+{ord(c):04X}{{]}}\fi{{}}"
+    return rf"\ifdefined\Umathchar {c}\else{{[}}U+{ord(c):04X}{{]}}\allowbreak\fi{{}}"
 
 
-def _pages(table: Exhibit) -> Iterator[Exhibit]:
-    together = max(_ROWS // (len(table.groups[0][1]) + 2), 1)
+def _length(label: str) -> int:
+    return sum(1 if c in _SPECIAL or _character(c) == c else len("[U+0000]") for c in label)
+
+
+def _pages(table: Exhibit, rows: int) -> Iterator[Exhibit]:
+    together = max(rows // (len(table.groups[0][1]) + 2), 1)
     for first in range(0, len(table.groups), together):
         yield replace(table, groups=table.groups[first : first + together])
 
 
-def _tabular(table: Exhibit) -> Iterator[str]:
+def _tabular(table: Exhibit, wrap: bool) -> Iterator[str]:
     spans, width = table.spans(), len(table.columns)
-    yield rf"\begin{{tabular}}{{l{'r' * width}}}"
+    first = f"p{{{_MARGIN // 2}em}}" if wrap else "l"
+    yield rf"\begin{{tabular}}{{{first}{'r' * width}}}"
     yield r"\toprule"
     yield "".join(rf" & \multicolumn{{{len(span)}}}{{c}}{{{escape(item)}}}" for item, span in spans) + r" \\"
     yield "".join(rf"\cmidrule(lr){{{span[0] + 2}-{span[-1] + 2}}}" for _, span in spans)
@@ -83,7 +91,8 @@ def _tabular(table: Exhibit) -> Iterator[str]:
         if heading:
             yield rf"\multicolumn{{{width + 1}}}{{l}}{{{_symbols(heading)}}} \\"
         for row in rows:
-            yield " & ".join([escape(row.label), *map(_number, row.cells)]) + r" \\"
+            label = rf"\raggedright {escape(row.label)}" if wrap else escape(row.label)
+            yield " & ".join([label, *map(_number, row.cells)]) + r" \\"
     yield r"\bottomrule"
     yield r"\end{tabular}"
 

@@ -29,10 +29,12 @@ def reference(campaign: Campaign, layout: Layout) -> tuple[Floats, dict[str, str
         cell = Cell(campaign, labels)
         bound[row, model] = cell.bound()[columns]
         scenario = campaign.scenarios["" if "scenario" in layout.swept else str(labels.get("scenario", ""))]
-        if layout.truth_axes and model == 0 and scenario.noise.scale == "range":
-            noise.append((labels, cell.noise_sd()))
+        if layout.truth_axes and model == 0:
+            sds = cell.noise_sd()
+            noise.append((labels, {x: sds[x] for x in sds if scenario.noise.of(x).scale == "range"}))
     notes = [note for axis in layout.truth_axes for note in _noise_note(axis, noise)]
-    return bound, {"bound_note": bound_note(campaign), "noise_note": " ".join(notes)}
+    remedy = ['Comparisons there mix the two: scale = "absolute" holds the noise fixed.'] if notes else []
+    return bound, {"bound_note": bound_note(campaign), "noise_note": " ".join([*notes, *remedy])}
 
 
 def _noise_note(axis: str, noise: Sequence[tuple[Mapping[str, Any], Mapping[str, float]]]) -> Iterator[str]:
@@ -48,6 +50,5 @@ def _noise_note(axis: str, noise: Sequence[tuple[Mapping[str, Any], Mapping[str,
         yield (
             f'With scale = "range" the noise changes with {axis}: its SD for {worst[0]} is '
             f"{number(ratios[worst], 3)} times as large at {axis} = {spell(max(lines[worst])[1])} as at "
-            f"{axis} = {spell(min(lines[worst])[1])}. Comparisons along {axis} mix the two; "
-            'scale = "absolute" holds the noise fixed.'
+            f"{axis} = {spell(min(lines[worst])[1])}."
         )

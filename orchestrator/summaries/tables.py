@@ -29,6 +29,7 @@ BOUND_ROW = "(bound)"
 
 _TITLES = {"seconds": "Time a fit", "counts": "Fits by status", "flags": "Ok fits by flag"}
 _TITLES["choice"] = "Model chosen"
+_REAL_TITLES = {"empirical_se": "SD of the estimates", "bias_diff": "Paired difference in the mean estimate"}
 _HEADINGS = {"chosen_aic": "by AIC", "chosen_bic": "by BIC", "n_unrecorded": "not recorded"}
 _TAIL = 0.05  # beyond the limit that stands in for the MCSE of a share of 0 or 1
 
@@ -181,7 +182,8 @@ def _table(summary: xr.Dataset, name: str, mcse: bool) -> Exhibit:
     if name in ("counts", "flags"):
         parts = tuple(part for part in parts if part == "n_ok" or (summary[part] > 0).any()) or parts[:2]
     measure = MEASURES[parts[0]]
-    title, mcse = _TITLES.get(name, measure.title), mcse or measure.signed
+    titles = _TITLES | (_REAL_TITLES if summary.attrs["real"] else {})
+    title, mcse = titles.get(name, measure.title), mcse or measure.signed
     if measure.paired and summary.sizes["method"] == 1:
         return Exhibit(title, [], [], ["The campaign has one method, so there are no pairs."])
     items, labels = [item for part in parts for item in _items(summary, part)], _row_labels(summary, parts[0])

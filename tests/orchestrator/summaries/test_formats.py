@@ -3,7 +3,10 @@
 import io
 import json
 import re
+import shutil
+import subprocess
 
+import numpy as np
 import pandas as pd
 import pytest
 from rich.cells import cell_len
@@ -11,7 +14,9 @@ from rich.cells import cell_len
 from data2ld.engine import InputError
 from data2ld.orchestrator import format_summary, summarise
 from data2ld.orchestrator.summaries.catalogue import MEASURES
+from data2ld.orchestrator.summaries.job import compute_summary
 from data2ld.orchestrator.summaries.latex import escape
+from data2ld.storage import open_summary
 
 
 @pytest.fixture(scope="module")
@@ -142,3 +147,67 @@ def test_cells_can_be_chosen_and_mistakes_are_named(paper):
         format_summary(paper, "LaTeX")
     with pytest.raises(InputError, match="lists"):
         format_summary(paper.sel(N=51))
+
+
+def test_a_share_of_all_or_none_has_a_limit_and_no_error_of_zero(fill, study):
+    def alter(labels, records):
+        records["lower"][:], records["upper"][:] = [-1, -1, 5], [1, 1, 6]
+
+    summary = compute_summary(fill(study(replicates=100, sigma=[0.1], N=[21]), alter=alter))
+    text = format_summary(summary, measures=["coverage", "coverage_diff"], mcse=True)
+    assert row(text, "sigma = 0.1", "nls") == ["100", "(>97.0)", "100", "(>97.0)", "0", "(<3.0)"]
+    assert "(0)" not in text
+
+
+def test_models_are_rows_and_what_they_lack_is_blank(rivals):
+    summary = summarise(rivals)
+    text = format_summary(summary.sel({"method": ["nls"]}))
+    assert "150 to 400" in " ".join(text.split())
+    assert row(text, "scenario = late, sigma = 0.1", "nls plain")[2:] == ["-", "-"]
+    assert text.index("scenario = late") < text.index("scenario = early")
+    for words in "There is no value for d.", "type I error", "by AIC", "Ok fits by flag":
+        assert words in text
+    table = pd.read_csv(io.StringIO(format_summary(summary, "csv", "chosen_aic")))
+    assert table.groupby(["method", "scenario", "r"])["value"].sum().tolist() == pytest.approx([1] * 8)
+
+
+def test_real_data_are_refused_the_measures_that_need_a_truth(real):
+    summary = summarise(real)
+    text = format_summary(summary, measures="all")
+    assert "300 data sets" in " ".join(text.split())
+    assert not re.search("RMSE|Bias|Coverage|Monte Carlo", text)
+    with pytest.raises(InputError, match="rmse needs true values"):
+        format_summary(summary, measures="rmse")
+
+
+def test_a_store_of_format_1_and_the_summary_saved_in_it_can_be_shown(checkout, tmp_path):
+    shutil.unpack_archive(checkout / "tests" / "storage" / "format-1.zip", tmp_path)
+    computed = summarise(tmp_path)
+    assert computed["n_on_bound"].isnull().all()
+    assert (computed["n_unrecorded"] == computed["n_ok"]).all()
+    text = format_summary(computed)
+    assert "not recorded for 27 ok fits" in text
+    assert format_summary(open_summary(tmp_path)) == text
+
+
+@pytest.mark.services
+@pytest.mark.parametrize("name", ["paper", "awkward", "rivals", "real", "foreign"])
+def test_the_latex_tables_compile_and_fit_the_page(request, fill, study, tmp_path, name):
+    pdflatex = shutil.which("pdflatex") or pytest.skip("pdflatex is not on PATH")
+    if name == "foreign":
+
+        def alter(labels, records):
+            records["estimate"][0], records["stderr"][0] = 1e7, np.inf
+
+        labels = ("最小二乗法", "Gauß–Ørsted é ð µ Ω ς", '[a] "b" `c` \\d ~ | *', "«Метод» 🙂")
+        summary = summarise(fill(study(labels, 20, "50% of #1 € ²", N=[21]), alter=alter))
+    else:
+        summary = request.getfixturevalue(name)
+        summary = summary if name == "paper" else summarise(summary)
+    tables = format_summary(summary, "latex", "all", mcse=True)
+    page = rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{{}}{tables}\end{{document}}"
+    (tmp_path / "tables.tex").write_text(page, "utf-8")
+    command = [pdflatex, "-halt-on-error", "-interaction=nonstopmode", "-no-shell-escape", "tables.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
+    assert done.returncode == 0, done.stdout[-2000:]
+    assert not re.findall(r"Overfull.*|Float too large.*|Missing character.*", done.stdout)

@@ -1,6 +1,7 @@
 """The figures of a campaign, and the page that holds them."""
 
 import io
+import re
 import shlex
 import shutil
 
@@ -12,6 +13,8 @@ from data2ld.engine import InputError
 from data2ld.orchestrator import (
     plot_coverage,
     plot_estimates,
+    plot_measure,
+    plot_overview,
     plot_rmse,
     plot_time,
     plot_zip,
@@ -48,7 +51,9 @@ def test_figures_show_the_numbers_of_the_summary(swept):
     drawn = heights(plot_rmse(swept, against="beta1", **place))
     assert cell["rmse"].values.tolist() in drawn
     assert cell["bound"].values.tolist() in drawn
-    assert (100 * cell["coverage"]).values.tolist() in heights(plot_coverage(swept, against="beta1", **place))
+    assert pytest.approx(100 * cell["coverage"].values) in heights(
+        plot_coverage(swept, against="beta1", **place)
+    )
     assert (cell["rmse"] / cell["bound"]).values.tolist() in heights(plot_time(swept, **place))
     assert [0.1, 0.1] in heights(plot_estimates(swept, against="beta1", **place))
     [panel] = plot_zip(swept, method="mine", beta1=0.3, **place).axes
@@ -165,3 +170,50 @@ def test_the_page_opens_offline_in_chromium(page):
     assert heading == "<i>A & B</i>"
     assert {"<script>", "=1+1", "a_b%"} <= set(labels)
     assert not overflow
+
+
+def test_methods_are_drawn_with_equal_weight_and_side_by_side(swept):
+    [panel] = plot_rmse(swept, parameter="alpha", sigma=0.05, beta1=0.1).axes
+    assert len({line.get_linewidth() for line in panel.lines if line.get_linestyle() == "-"}) == 1
+    points = [line for line in panel.lines if line.get_linestyle() == "None"]
+    assert len({line.get_xdata()[0] for line in points}) == 3
+    assert max(x.get_markersize() for x in points) < 1.3 * min(x.get_markersize() for x in points)
+
+
+def test_scales_follow_the_misses_and_the_estimates(fill, study):
+    def alter(labels, records):
+        for name in "estimate", "lower", "upper":
+            records[name][:, 2] += 0.3
+        records["lower"][:20, 0], records["upper"][:20, 0] = -1e4, 1e4
+
+    store = fill(study(["nls"], sigma=[0.1], N=[21]), alter=alter)
+    wide, _, biased = plot_zip(store).axes
+    assert np.ptp(wide.get_xlim()) < 0.05
+    for low, high in biased.get_xlim(), plot_estimates(store, parameter="alpha").axes[0].get_ylim():
+        assert 0.3 < low < 0.39 < 0.7 < high
+
+
+def test_any_measure_can_be_drawn_along_any_dimension(rivals, real):
+    place = {"method": "nls", "model": "full", "r": 0.2}
+    figure = plot_measure(rivals, "rejection", against="scenario", **place)
+    expected = summarise(rivals)["rejection"].sel({**place, "scenario": ["late", "early"], "parameter": "r"})
+    assert pytest.approx(100 * expected.values.ravel()) in heights(figure)
+    assert [tick.get_text() for tick in figure.axes[0].get_xticklabels()] == ["late", "early"]
+    assert len(plot_overview(rivals).axes) == 4  # d has no true value
+    with pytest.raises(InputError, match="real data"):
+        plot_rmse(real)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "sections"),
+    [
+        ("rivals", "design findings overview bias tests choice estimates rmse zip time"),
+        ("real", "design findings estimates tests choice"),
+    ],
+)
+def test_a_report_has_the_sections_that_its_campaign_needs(request, tmp_path, name, sections):
+    html = report(request.getfixturevalue(name), tmp_path / "r.html").read_text("utf-8")
+    assert re.findall(r'<h2 id="(\w+)"', html) == [*sections.split(), "tables", "failures", "provenance"]
+    assert not re.search(r"\bnan\b", re.sub(r"base64,[^\"]*", "", html))
+    assert ("--dataset &#39;well " if name == "real" else "--model full --scenario late --sigma 0.1") in html
