@@ -81,3 +81,33 @@ def test_jobs_do_not_outlive_a_killed_supervisor(slurm, name, until):
         supervisor = psutil.Process(client.run_on_scheduler(os.getppid))
     supervisor.kill()
     until(lambda: slurm("squeue", "--noheader") == [])
+
+
+# A queue whose jobs wait for ever, in a partition that is hidden.
+STAND_INS = {
+    "sbatch": """name=${SBATCH_JOB_NAME:-$(sed -n 's/^#SBATCH -J //p' "$1")}
+        echo "$name" >> "$QUEUE"; echo "Submitted batch job $(wc -l < "$QUEUE")" """,
+    "squeue": """echo >> "$QUEUE.looks"; [ -z "$SQUEUE_STATES" ] || exit 0
+        case " $* " in *" --all "*) ;; *) exit 0 ;; esac
+        for word; do case $word in --name=*) name=${word#*=} ;; esac; done
+        grep -nxF "$name" "$QUEUE" | sed 's/:.*/ PENDING/' """,
+    "sinfo": "echo localhost 127.0.0.1",
+    "scancel": "true",
+}
+
+
+@pytest.mark.services
+def test_jobs_that_the_users_own_squeue_would_hide_are_submitted_once(name, until, tmp_path, monkeypatch):
+    for command, script in STAND_INS.items():
+        (tmp_path / command).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / command).chmod(0o755)
+    queue, looks = tmp_path / "queue", tmp_path / "queue.looks"
+    looks.touch()
+    settings = {"QUEUE": str(queue), "SQUEUE_STATES": "RUNNING", "SBATCH_JOB_NAME": "my usual name"}
+    for key, value in (settings | {"PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}"}).items():
+        monkeypatch.setenv(key, value)
+    cluster.start(name, 2, slurm=cluster.Slurm())
+    until(lambda: len(looks.read_text()) >= 3)
+    assert cluster.status(name).jobs == {"1": "PENDING", "2": "PENDING"}
+    assert len(queue.read_text().splitlines()) == 2
+    cluster.stop(name)
