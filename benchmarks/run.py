@@ -16,6 +16,7 @@ for _name in ("OMP", "OPENBLAS", "MKL"):  # B is for one core
 
 def main() -> None:
     import ceilings
+    import crowd
     import engine_speed
     import paper
     import peers
@@ -31,6 +32,7 @@ def main() -> None:
         "overhead": service_speed.overhead,
         "scale": service_speed.scale,
         "ceilings": ceilings.ceilings,
+        "crowd": crowd.crowd,
         "peers": peers.peers,
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

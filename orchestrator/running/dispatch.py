@@ -1,10 +1,12 @@
 """Keep each worker busy with a batch or two, and stream what they return into the store."""
 
+import itertools
 import shlex
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import asdict, replace
+from functools import cache
 from typing import NoReturn
 
 import numpy as np
@@ -25,6 +27,7 @@ from data2ld.storage.internal import MESSAGE, Block, Writer, cancel_requested, p
 _TICK_SECONDS = 1.0
 _POLL_SECONDS = 0.02
 _SILENCE_SECONDS = 60.0  # from the scheduler, before it is given up
+_MOST_SENT = 25  # tasks between two looks at the results
 _MOST_LOSSES = 10  # batches for each thread, with no result between them
 
 
@@ -42,21 +45,23 @@ class Dispatcher:
         self._heard = time.monotonic()
 
     def run(self, show: Callable[[Progress], None]) -> None:
-        due = 0.0
+        due, fed = 0.0, False
         try:
             while self._plan.has_work():
                 if time.monotonic() >= due:
                     self._call_roll()
                     self._stop_if_hopeless()
-                    self._feed()
-                    self._use_idle_workers()
+                    if self._feed():
+                        self._use_idle_workers()
                     self._writer.flush(wait=False)
                     show(self._report())
                     if cancel_requested(self._files):
                         self._stop("The run was cancelled.")
-                    due = time.monotonic() + _TICK_SECONDS
-                self._feed()
-                if not self._collect():
+                    due, fed = time.monotonic() + _TICK_SECONDS, False
+                fed = fed or self._feed()
+                if self._collect():
+                    fed = False
+                else:
                     time.sleep(_POLL_SECONDS)
         except ChangedDataError as error:
             self._stop(str(error))
@@ -94,25 +99,31 @@ class Dispatcher:
         if present and not self._threads and not awaits_workers(self._client, len(present)):
             self._stop(f"No worker is left that can do these fits. {present[0].retired}")
 
-    def _feed(self) -> None:
-        """First a batch for each idle thread. Then one to wait behind it, unless that wait would be long."""
+    def _feed(self) -> bool:
+        """Send a few tasks, so that the next profit by their timing. False if more could be sent."""
         self._require_scheduler()
+        for count, (task, worker) in enumerate(self._assignments(), start=1):
+            self._send(task, worker)
+            if count == _MOST_SENT:
+                return False
+        return True
+
+    def _assignments(self) -> Iterator[tuple[Task, Worker]]:
+        """First a batch for each idle thread. Then one to wait behind it, unless that wait would be long."""
         longest = 2 * task_seconds(self._threads)
-        workers, last = self.crew.serving, None
-        for depth in (1, 2):
-            for worker in workers:
-                while len(held := self._flights.held_by(worker)) < depth * worker.threads:
-                    if depth > 1 and not all(0 < f.task.work.batch.expected_seconds < longest for f in held):
-                        break
-                    if taken := self._doubts.take(worker, last=False):
-                        self._send(Task(*taken), worker)
-                    elif last is None and (work := self._plan.take(self._threads)):
-                        self._send(Task(work), worker)
-                    else:
-                        last = self._only_doubts_are_out() if last is None else last
-                        if not (last and (taken := self._doubts.take(worker, last=True))):
-                            break
-                        self._send(Task(*taken), worker)
+        only_doubts_are_out = cache(self._only_doubts_are_out)  # asked once the plan has run dry
+        for depth, worker in itertools.product((1, 2), self.crew.serving):
+            while len(held := self._flights.held_by(worker)) < depth * worker.threads:
+                if depth > 1 and not all(0 < one.task.work.batch.expected_seconds < longest for one in held):
+                    break
+                if retrial := self._doubts.take(worker, last=False):
+                    yield Task(*retrial), worker
+                elif work := self._plan.take(self._threads):
+                    yield Task(work), worker
+                elif only_doubts_are_out() and (retrial := self._doubts.take(worker, last=True)):
+                    yield Task(*retrial), worker
+                else:
+                    break
 
     def _only_doubts_are_out(self) -> bool:
         return all(flight.task.doubt or flight.task.answered for flight in self._flights)

@@ -18,8 +18,8 @@ from data2ld.orchestrator.running.rounds import Rounds
 from data2ld.orchestrator.sources.recorded import Catalogue
 from data2ld.storage.internal import PENDING, SKIPPED, Block, Store, has_run
 
-_TASKS_A_SECOND = 100  # a third of what one submitter and one scheduler can pass on
-_SHORTEST_SHARE = 0.1  # of a full task, towards the end
+_TASKS_A_SECOND = 50  # a sixth of what one submitter and one scheduler can pass on
+_SHORTEST_SHARE = 0.2  # of a full task, towards the end
 _GROWTH = 16  # a batch is at most this many times the largest that its method has finished
 _TURNS_A_TASK = 4  # in the time of one task
 _GOLDEN = (math.sqrt(5) - 1) / 2

@@ -16,7 +16,7 @@ from data2ld.engine import InputError
 from data2ld.orchestrator import Campaign, CampaignError, resume, run, status
 from data2ld.orchestrator.running import flights, tasks
 from data2ld.orchestrator.running.crew import Crew
-from data2ld.orchestrator.sources.simulation import Scenario
+from data2ld.orchestrator.sources.cell import Cell
 
 
 class Nodes:
@@ -54,10 +54,8 @@ def ailing(lab, replicates, **settings):
 
 def assert_only_the_hard_data_sets_failed(lab):
     campaign, fits = Campaign.load(lab.folder / "campaign.toml"), lab.load().squeeze()
-    scenario = Scenario(campaign, next(campaign.cells()))
-    draws = np.array(
-        [np.random.default_rng(scenario.seed("mine", r)).random() for r in fits.replicate.values]
-    )
+    cell = Cell(campaign, next(campaign.cells()))
+    draws = np.array([np.random.default_rng(cell.seed("mine", r)).random() for r in fits.replicate.values])
     np.testing.assert_array_equal(fits.estimate, np.where(draws < 0.05, np.nan, draws))
     assert set(fits.message.values[draws < 0.05]) == {"ValueError: this data set is too hard"}
 

@@ -140,7 +140,7 @@ def test_a_thousand_workers_get_longer_tasks_in_few_blocks_at_a_time(tmp_path):
         block, batch = plan.take(threads=1000)
         plan.finish(block, len(batch.replicates), 0.1 * len(batch.replicates))
     second = [plan.take(threads=1000) for _ in range(100)]
-    assert all(9 <= batch.expected_seconds <= 10.01 for _, batch in second)
+    assert all(18 <= batch.expected_seconds <= 20.01 for _, batch in second)
     assert len({block for block, _ in second}) <= 3
 
 
