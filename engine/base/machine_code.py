@@ -27,6 +27,7 @@ from data2ld.engine.base.version import kernel_digest
 
 _UNUSED_SECONDS = 90 * 86400  # after which the folder of another version is deleted
 _CHECKSUM_BYTES = 32
+CHECKED = os.environ.get("DATA2LD_CHECK_BOUNDS") == "1"
 
 
 class UnsupportedNumbaError(ImportError):
@@ -103,7 +104,7 @@ def _say_once(text: str) -> None:
 @cache
 def cache_folder() -> Path | None:
     """That of this version of the kernels, or None if nothing can be written."""
-    name = f"kernels-{kernel_digest()[:16]}-{numba.__version__}"
+    name = f"kernels-{kernel_digest()[:16]}-{numba.__version__}" + "-checked" * CHECKED
     base = private(numba, "config.CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
     places: list[tuple[Path, bool]] = [(Path(base or os.path.expanduser("~/.cache"), "data2ld"), False)]
     if hasattr(os, "getuid"):

@@ -17,7 +17,7 @@ def _digest(files: Iterable[Path]) -> str:
 
 
 def kernel_digest() -> str:
-    return _digest((_ENGINE / "kernels").glob("*.py"))
+    return _digest([*(_ENGINE / "kernels").glob("*.py"), _ENGINE / "base" / "linking.py"])
 
 
 @cache

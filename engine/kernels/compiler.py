@@ -1,6 +1,7 @@
 """How kernels are compiled.
 
-Kernels allocate nothing and count no references: Python hands them their workspace.
+Kernels allocate nothing and count no references: Python hands them their workspace. They check no
+index either, unless the environment has DATA2LD_CHECK_BOUNDS=1: then a stray one raises IndexError.
 """
 
 import sys
@@ -10,9 +11,11 @@ from typing import Any
 import numba
 from numba.core import event
 
-from data2ld.engine.base.machine_code import KernelCache, cache_folder, private
+from data2ld.engine.base.linking import KERNEL_PIPELINE, STEP_PIPELINE
+from data2ld.engine.base.machine_code import CHECKED, KernelCache, cache_folder, private
 
 _OPTIONS: dict[str, Any] = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS |= {"boundscheck": True} if CHECKED else {}
 _KERNELS: list[Any] = []
 
 for _option in (*_OPTIONS, "no_cpython_wrapper", "forceinline"):
@@ -21,7 +24,7 @@ for _option in (*_OPTIONS, "no_cpython_wrapper", "forceinline"):
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls: cached, and free of the GIL."""
-    compiled: Any = numba.njit(nogil=True, **_OPTIONS)(function)
+    compiled: Any = numba.njit(nogil=True, pipeline_class=KERNEL_PIPELINE, **_OPTIONS)(function)
     digested = function.__module__.startswith(f"{__package__}.") and not function.__closure__
     if digested and (folder := cache_folder()):  # the folder's name vouches for this package's source alone
         for replaced in ("_cache.load_overload", "_cache.save_overload"):
@@ -34,7 +37,7 @@ def kernel(function: Callable[..., Any]) -> Any:
 def step(function: Callable[..., Any], inline: bool = False) -> Any:
     """Compile a function that only kernels call: once, and not again for each constant passed to it."""
     options: Any = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": inline}
-    compiled: Any = numba.njit(**options)(function)
+    compiled: Any = numba.njit(pipeline_class=STEP_PIPELINE, **options)(function)
     template, unliteral = private(compiled, "get_call_template"), private(numba, "types.unliteral")
     compiled.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
     return compiled

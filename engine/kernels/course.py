@@ -25,7 +25,7 @@ LEG_FIELDS = 7
 RUN, SCHEDULE, BACKWARD, AFTER, FIRST_START, LAST_START, FIRST_PROBE = range(LEG_FIELDS)
 SIGNAL_FIELDS = 5
 LIVE, WIDTH, SHIFT, TARGET, SIZE = range(SIGNAL_FIELDS)
-NO_TARGET, SETTLE = -1, -2
+NO_TARGET, SETTLE = -1, -2  # SETTLE: the state becomes steady, for the period that the piece holds
 ROOT, UNIT, EVEN, BUILT, PIECE, STEPS = range(6)  # of a plan
 
 

@@ -15,7 +15,9 @@ from data2ld.engine.kernels.course import (
     FIRST_PROBE,
     PIECE,
     ROOT,
+    SETTLE,
     STEPS,
+    TARGET,
     UNIT,
     Course,
     Equations,
@@ -25,7 +27,7 @@ from data2ld.engine.kernels.course import (
     refresh,
 )
 from data2ld.engine.kernels.events import begin_leg, next_event, pass_event
-from data2ld.engine.kernels.exponential import apply_power, choose_unit, leap
+from data2ld.engine.kernels.exponential import apply_power, choose_unit, leap, settle
 from data2ld.engine.kernels.lanes import LANES, first_lane, flat, lanes, splat
 from data2ld.engine.kernels.pieces import EPSILON, load_piece
 from data2ld.engine.kernels.tape import Slots, Tape
@@ -152,6 +154,8 @@ def _solve_leg(
             k += 1
         elif when <= now:
             pass_event(equations, course, tape, slots, space, (signal, sign * now, backward), shape)
+            if course.signals[signal, TARGET] == SETTLE:
+                settle(equations, course, space, course.pieces[space.place[signal], 0], *shape)
             signal, when = next_event(course, slots, space, leg)
             stale |= equations.switching
         else:

@@ -14,11 +14,25 @@ import math
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.kernels.compiler import inlined, step
 from data2ld.engine.kernels.course import BUILT, EVEN, ROOT, UNIT, Course, Equations, Space
-from data2ld.engine.kernels.lanes import LANES, flat, lanes, splat
+from data2ld.engine.kernels.lanes import LANES, first_lane, flat, lanes, splat
 from data2ld.engine.kernels.taylor import REACH, count_terms, expand, finish_step
 
 _TERMS = 24.0  # of a usual series, for comparing costs
+_MOST_DOUBLINGS = 40
 _EXCESS = 2  # the row of `spare` that holds the last power's diagonal, less 1
+
+
+@inlined
+def _halvings(course: Course, space: Space) -> int:
+    """Of the commonest gap, down to the unit."""
+    return math.ceil(math.log2(min(max(space.plan[ROOT] * course.gap, 1.0), 1e300)))
+
+
+@inlined
+def _start_leaping(course: Course, space: Space, sign: float) -> None:
+    halvings = _halvings(course, space)
+    space.plan[UNIT], space.plan[EVEN] = math.copysign(math.ldexp(course.gap, -halvings), sign), halvings
+    space.plan[BUILT] = 0.0
 
 
 @step
@@ -30,15 +44,15 @@ def choose_unit(equations: Equations, course: Course, space: Space, horizon: flo
     root, size, links = space.plan[ROOT], len(equations.rows) - 1, len(equations.links)
     steps = 1.0 + abs(horizon) * (root / REACH + course.event_rate)
     stepping = _TERMS * (steps * (links + size) + abs(horizon) * course.probe_rate)
-    halvings = max(math.ceil(math.log2(min(max(root * course.gap, 1.0), 1e300))), 0)
-    unit, product = course.gap * 0.5**halvings, float(size * equations.components)
+    halvings = _halvings(course, space)
+    unit, product = math.ldexp(course.gap, -halvings), float(size * equations.components)
     units = abs(horizon) / unit
     uneven = 1.0 + abs(horizon) * course.uneven_rate
     leaping = size * (_TERMS * (links + size) + (halvings + 1.0) * product)
-    leaping += abs(horizon) * course.probe_rate * product + units * 0.5 ** (len(space.powers) - 1) * product
+    leaping += abs(horizon) * course.probe_rate * product + math.ldexp(units, 1 - len(space.powers)) * product
     leaping += uneven * (0.5 * math.log2(1.0 + units / uneven) * product + 0.5 * _TERMS * (links + size))
     if leaping < stepping:
-        space.plan[UNIT], space.plan[EVEN], space.plan[BUILT] = math.copysign(unit, horizon), halvings, 0.0
+        _start_leaping(course, space, horizon)
     return min(leaping, stepping)
 
 
@@ -166,3 +180,35 @@ def leap(equations: Equations, space: Space, gap: float, slack: float, blocks: i
             equations.rows, equations.links, space.local, space.series, space.half, h, terms, blocks * wide
         )
         finish_step(space.series, space.series.shape[1] * blocks, terms)
+
+
+@step
+def settle(
+    equations: Equations, course: Course, space: Space, period: float, blocks: int, wide: bool
+) -> None:
+    """From the state that one period of forcing leaves, to the state that endless such periods leave.
+
+    That is (I − Φ)⁻¹z = (I + Φ)(I + Φ²)(I + Φ⁴)⋯ z, with Φ the transition over a period.
+    """
+    z, kept, count = (
+        lanes(space.series, 0),
+        lanes(space.kept, space.series.shape[1] * blocks),
+        equations.components * blocks,
+    )
+    if space.plan[UNIT] <= 0.0:
+        _start_leaping(course, space, 1.0)
+    for b in range(count, space.series.shape[1] * blocks):
+        z[b] = splat(0.0)
+    for _ in range(_MOST_DOUBLINGS):
+        if not math.ldexp(period / space.plan[UNIT], -len(space.powers)) < 1.0:
+            return
+        for b in range(count):
+            kept[b] = z[b]
+        leap(equations, space, period, 1e-16 * period, blocks, wide)
+        growing = False
+        for b in range(count):
+            growing |= b % blocks == 0 and abs(first_lane(z[b])) > 1e-18 * abs(first_lane(kept[b]))
+            z[b] += kept[b]
+        if not growing:
+            return
+        period *= 2.0

@@ -2,7 +2,8 @@
 
 No lane ever sees another, so a result does not depend on which lane computed it, nor on its neighbours.
 An array of them is a float64 array whose last axis has length LANES. `lanes(array, i)` points at its
-i-th vector, and `flat(array)` at the numbers of any contiguous array. Neither checks an index.
+i-th vector, and `flat(array)` at the numbers of any contiguous array. Neither checks an index,
+unless CHECKED: then a pointer carries the least index and the stop with it.
 """
 
 import operator
@@ -16,10 +17,12 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.machine_code import CHECKED
 
 LANES = 4
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDEX = ir.IntType(64)
 intrinsic: Any = extending.intrinsic  # callers do not pass the typing context
 _Emit = tuple[Any, Callable[..., Any]]
 
@@ -36,12 +39,42 @@ class _Vector(types.Type):
 
 
 class _Pointer(types.Type):
-    pass
+    def __init__(self, element: Any) -> None:
+        self.element = element
+        super().__init__(f"data2ld.pointer({element})")
 
 
-_vector, _pointer = _Vector("data2ld.vector"), _Pointer("data2ld.vector*")
+def _pointer_model(manager: Any, own: _Pointer) -> Any:
+    address = manager.lookup(own.element).get_value_type().as_pointer()
+    return models.PrimitiveModel(
+        manager, own, ir.LiteralStructType([address, _INDEX, _INDEX]) if CHECKED else address
+    )
+
+
+_vector = _Vector("data2ld.vector")
+_pointer = _Pointer(_vector)
 register_model(_Vector)(lambda manager, own: models.PrimitiveModel(manager, own, _VECTOR))
-register_model(_Pointer)(lambda manager, own: models.PrimitiveModel(manager, own, _VECTOR.as_pointer()))
+register_model(_Pointer)(_pointer_model)
+
+
+def _point(builder: Any, address: Any, first: Any, count: Any) -> Any:
+    """At item `first` of `count`."""
+    address = builder.gep(address, [first])
+    if not CHECKED:
+        return address
+    return cgutils.make_anonymous_struct(builder, [address, builder.neg(first), builder.sub(count, first)])
+
+
+def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    pointer, index = args[0], context.cast(builder, args[1], signature.args[1], types.int64)
+    if CHECKED:
+        pointer, least, stop = (builder.extract_value(pointer, k) for k in range(3))
+        outside = builder.or_(builder.icmp_signed("<", index, least), builder.icmp_signed(">=", index, stop))
+        with builder.if_then(outside, likely=False):
+            context.call_conv.return_user_exc(
+                builder, IndexError, (f"out of bounds in {builder.function.name}",)
+            )
+    return builder.gep(pointer, [index])
 
 
 def _broadcast(builder: Any, value: Any) -> Any:
@@ -68,17 +101,19 @@ def first_lane(typing: Any, vector: Any) -> _Emit:
 @intrinsic
 def flat(typing: Any, array: Any) -> _Emit:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.make_array(array)(context, builder, args[0]).data
+        own = context.make_array(array)(context, builder, args[0])
+        return _point(builder, own.data, _INDEX(0), own.nitems)
 
-    assert array.layout == "C"
-    return types.CPointer(array.dtype)(array), emit
+    assert array.layout == "C" and array.dtype != types.boolean
+    return _Pointer(array.dtype)(array), emit
 
 
 @intrinsic
 def lanes(typing: Any, array: Any, first: Any) -> _Emit:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(array)(context, builder, args[0]).data
-        return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [args[1]])
+        own = context.make_array(array)(context, builder, args[0])
+        address = builder.bitcast(own.data, _VECTOR.as_pointer())
+        return _point(builder, address, args[1], builder.sdiv(own.nitems, _INDEX(LANES)))
 
     assert array.layout == "C" and array.dtype == types.float64
     return _pointer(array, types.int64), emit
@@ -89,7 +124,8 @@ def registers(typing: Any) -> _Emit:
     """Room for 8 vectors. Where every index is a constant, the compiler keeps them in registers."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.bitcast(cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, 8)), _VECTOR.as_pointer())
+        room = cgutils.alloca_once(builder, ir.ArrayType(_VECTOR, 8))
+        return _point(builder, builder.bitcast(room, _VECTOR.as_pointer()), _INDEX(0), _INDEX(8))
 
     return _pointer(), emit
 
@@ -109,16 +145,21 @@ for _name, _instruction in (("add", "fadd"), ("sub", "fsub"), ("mul", "fmul"), (
     _define_arithmetic(getattr(operator, _name), _instruction)
     _define_arithmetic(getattr(operator, f"i{_name}"), _instruction)
 
-type_callable(operator.getitem)(lambda context: lambda at, index: _vector if at == _pointer else None)
-type_callable(operator.setitem)(lambda context: lambda at, index, x: types.none if at == _pointer else None)
+type_callable(operator.getitem)(
+    lambda context: lambda at, index: at.element if isinstance(at, _Pointer) else None
+)
+type_callable(operator.setitem)(
+    lambda context: lambda at, index, x: types.none if isinstance(at, _Pointer) else None
+)
 
 
 @lower_builtin(operator.getitem, _Pointer, types.Integer)
 def _load(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    return builder.load(builder.gep(args[0], [args[1]]), align=8)
+    return builder.load(_address(context, builder, signature, args), align=4)
 
 
-@lower_builtin(operator.setitem, _Pointer, types.Integer, _Vector)
+@lower_builtin(operator.setitem, _Pointer, types.Integer, types.Any)
 def _store(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    builder.store(args[2], builder.gep(args[0], [args[1]]), align=8)
+    value = context.cast(builder, args[2], signature.args[2], signature.args[0].element)
+    builder.store(value, _address(context, builder, signature, args), align=4)
     return context.get_dummy_value()

@@ -8,6 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 from data2ld.engine import NLS, Data2LD, Model, fit
+from data2ld.engine.base.status import OK
 from data2ld.engine.fitting.batch import fit_batch
 from data2ld.engine.methods import make_method
 

@@ -1,0 +1,67 @@
+"""Optimise and translate each kernel once, whole.
+
+Left to itself, Numba optimises a function and makes its machine code, and then does both again within every
+function that calls it: most of the time of a first fit. Here a step stays plain LLVM code until a
+kernel takes it in, and is then private to that kernel, which lets LLVM drop the tables that it does not read.
+
+This leans on Numba's internals. Where they differ, kernels are compiled in the usual way.
+"""
+
+from typing import Any
+
+from llvmlite.binding import Linkage
+from numba.core import codegen, compiler
+
+_Library: Any = getattr(codegen, "JITCodeLibrary", object)
+_HOOKS = ("_optimize_final_module", "_finalize_final_module", "_ensure_finalized")
+
+
+class _Unlinked:
+    """Stands for the code generator of a library that has no machine code."""
+
+    def __init__(self, generator: Any) -> None:
+        self._generator = generator
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._generator, name)
+
+    def set_env(self, name: str, environment: Any) -> None:
+        pass
+
+
+class _StepLibrary(_Library):
+    @property
+    def codegen(self) -> _Unlinked:
+        return _Unlinked(self._codegen)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        self._ensure_finalized()
+        return 0
+
+
+class _KernelLibrary(_Library):
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr:
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
+def _pipeline(library_class: Any) -> Any:
+    class Pipeline(compiler.Compiler):
+        def __init__(self, typing: Any, target: Any, library: Any, *others: Any) -> None:
+            if library is None:
+                library = library_class(target.codegen(), "data2ld")
+                library.enable_object_caching()
+            super().__init__(typing, target, library, *others)
+
+    return Pipeline if all(hasattr(_Library, hook) for hook in _HOOKS) else compiler.Compiler
+
+
+STEP_PIPELINE, KERNEL_PIPELINE = _pipeline(_StepLibrary), _pipeline(_KernelLibrary)
