@@ -18,7 +18,8 @@ from data2ld.orchestrator.summaries.moments import Floats
 
 Integers = NDArray[np.int64]
 
-_REACH = 6  # SDs of a sample quantile's rank, beyond which a neighbour carries no weight in its error
+_LEAST_WEIGHT = 1e-3  # of a neighbour in a quantile's error, lest one wild value decide that
+_REACH = 4  # SDs of a sample quantile's rank, which take in every neighbour of that weight
 _LEAST_REACH = 20  # ranks, for the skewed weights of small samples
 
 
@@ -94,9 +95,9 @@ def quantile(whole: Window, q: float) -> tuple[Floats, Floats]:
     ranks = first + np.arange(int((last - first).max()) + 1)
     levels = (np.minimum(ranks, last) + 0.5) / n
     log_density = rank * np.log(levels) + (n - 1 - rank) * np.log1p(-levels)
-    near = ranked(ranks) - value
-    counts = (ranks <= last) & np.isfinite(near)
-    weights = np.where(counts, np.exp(log_density - log_density.max(axis=-1, keepdims=True)), 0)
+    near, weights = ranked(ranks) - value, np.exp(log_density - log_density.max(axis=-1, keepdims=True))
+    counts = (ranks <= last) & np.isfinite(near) & (weights > _LEAST_WEIGHT)
+    weights = np.where(counts, weights, 0)
     weights /= weights.sum(axis=-1, keepdims=True)
     near = np.where(counts, near, 0)
     near -= (weights * near).sum(axis=-1, keepdims=True)

@@ -131,11 +131,16 @@ def _with_bound(summary: xr.Dataset, items: list[_Item], labels: list[str]) -> t
     return joined, [*labels, *np.array(_row_labels(summary, "bound"))[known].tolist()]
 
 
+def _has_median(item: _Item) -> np.ndarray:
+    """Where the median measure is shown too, and is the one to read."""
+    return np.asarray(np.strings.startswith(item.marks, "!") & ~np.isnan(item.median))
+
+
 def _scaled(item: _Item, measure: Measure) -> tuple[str, float]:
     """A heading and a factor that spare the table its leading zeros."""
     if measure.percent:
         return item.heading, 100.0
-    size = np.fmax(np.abs(item.value), item.mcse)
+    size = np.where(_has_median(item), np.abs(item.median), np.fmax(np.abs(item.value), item.mcse))
     size = size[np.isfinite(size) & (size > 0)]
     power = exponent(float(np.median(size)), 3) if len(size) else 0
     if -1 <= power < 4 or abs(power) > 290:
@@ -245,11 +250,9 @@ def _notes(summary: xr.Dataset, name: str, measure: Measure, items: list[_Item],
         yield f"The null is {null}.{meaning}"
     used = "".join(str(mark) for item in items for mark in np.unique(item.marks))
     for mark, meaning in LEGEND.items():
-        if mark == "!" and any(
-            (np.strings.startswith(i.marks, "!") & ~np.isnan(i.median)).any() for i in items
-        ):
-            twin = MEASURES[str(measure.median)].title.lower()
-            meaning += f" In square brackets is the {'difference in ' if measure.paired else ''}{twin}."
+        if mark == "!" and any(_has_median(item).any() for item in items):
+            median = MEASURES[str(measure.median)].title.lower()
+            meaning += f" In square brackets is the {'difference in ' if measure.paired else ''}{median}."
         if mark in used:
             yield f"{mark} {meaning}"
 

@@ -302,3 +302,9 @@ def test_the_shortfall_of_a_setting_uses_only_its_first_replicates(fill, study):
     # All 100 intervals cover, which is no reason to think that the coverage is known exactly.
     assert shortfall(Store(store), cells, 100, {"coverage": 0.01}) == pytest.approx(102 * 2 / 104**2 / 0.01)
     assert shortfall(Store(store), cells, 100, {"rejection": 0.01}) == 0
+
+
+def test_one_wild_value_does_not_decide_the_error_of_a_median():
+    ordered = np.append(np.linspace(0, 1, 19), 1e9)[None]
+    whole = quantiles.window(ordered, quantiles.limits([quantiles.landmarks(ordered, 4)], 0.5))
+    assert quantiles.quantile(whole, 0.5)[1] == pytest.approx(0.5 / 20**0.5, rel=0.1)
