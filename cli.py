@@ -26,6 +26,7 @@ NO_RESULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
 Command = Callable[..., Any]
 
 _ENDINGS = {"plot": (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff"), "data": (".csv",)}
+_ENDINGS["study"] = (".toml",)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -181,6 +182,9 @@ def commands() -> None:
 )
 @click.option("--level", default=0.95, show_default=True, help="The level of the intervals.")
 @click.option("--seed", default=0, show_default=True, help="The seed of a stochastic method.")
+@click.option(
+    "--study", metavar="FILE.toml", callback=_output, help="Write the campaign that checks this fit."
+)
 @_json
 @_plot
 @_reading
@@ -191,6 +195,7 @@ def fit(
     settings: dict[str, str],
     inputs: tuple[str, ...],
     noise: tuple[str, ...],
+    study: Path | None,
     as_json: bool,
     plot: Path | None,
     **options: Any,
@@ -206,6 +211,8 @@ def fit(
     gc.freeze()
     gc.enable()
 
+    if study and study.exists() and os.path.exists(model) and study.samefile(model):
+        raise click.UsageError("--study would overwrite the model. Give another name.")
     if ":" in method:
         sys.path.append(os.getcwd())
     given = {name: value for name, value in options.items() if value not in (None, (), {})}
@@ -216,7 +223,20 @@ def fit(
     _print(result, as_json)
     if plot:
         _save(result.plot(), plot)
+    if study:
+        _write_study(result, study)
     return 0 if result.status == "ok" else NO_RESULT
+
+
+def _write_study(result: Any, path: Path) -> None:
+    from data2ld.orchestrator import Campaign
+
+    if result.status != "ok":
+        click.echo("No study was written, since the fit is not ok.", err=True)
+        return
+    Campaign.from_fit(result).save(path)
+    command = shlex.join(["data2ld", "submit", str(path), "--store", str(path.with_suffix(".zarr"))])
+    click.echo(f"Wrote the study. To run it: {command}", err=True)
 
 
 @commands.command()

@@ -22,13 +22,14 @@ if TYPE_CHECKING:
     from data2ld.engine.data.reader import Groups, read_data
     from data2ld.engine.data.table import natural
     from data2ld.engine.fitting.batch import fit_batch, warm_up
+    from data2ld.engine.inference.derived import derived_names, derived_values
     from data2ld.engine.language import expression
     from data2ld.engine.language.expression import Expr
     from data2ld.engine.language.parser import parse_expression
     from data2ld.engine.language.system import Parameter, System
     from data2ld.engine.language.tables import AnyCase, ByName
     from data2ld.engine.language.tokens import plain, scan, split_equations
-    from data2ld.engine.likelihood.truth import cramer_rao, simulate
+    from data2ld.engine.likelihood.truth import cramer_rao, simulate, true_theta
     from data2ld.engine.methods.choose import METHODS, load_object, make_method, read_setting
     from data2ld.engine.noise.censored import censor
     from data2ld.engine.noise.known import KnownNoise, Law

@@ -47,4 +47,4 @@ def fit(
     with np.errstate(all="ignore"):
         sample = Sample(design, design.values[None], level)
         fits = run_method(method, sample, np.array([seed], np.uint64))
-        return FitResult(method_name(method), fits, intervals, int(seed), options, other)
+        return FitResult(method_name(method), fits, intervals, int(seed), options, other, method)

@@ -10,12 +10,13 @@ from data2ld.engine.base.arrays import Array
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.inference.arrow import Arrow
 from data2ld.engine.inference.covariance import invert
+from data2ld.engine.inference.derived import derived_gradients
 from data2ld.engine.inference.identify import blind_spots_of, pinned
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language import parse_expression
 from data2ld.engine.language.explicit import spell
 from data2ld.engine.language.expression import Expr
-from data2ld.engine.language.system import Linear
+from data2ld.engine.language.system import Linear, Parameter
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.slots import evaluate
 from data2ld.engine.problem.timeline import Clock, shapes
@@ -27,6 +28,7 @@ class Truth(NamedTuple):
     values: Array  # (observations,)
     curve: Array  # (states, points)
     point: Array  # θ and the free initial values
+    solved: Design  # with the functions' expressions in place
 
 
 def _with_functions(design: Design, trees: Mapping[str, Expr]) -> Design:
@@ -53,22 +55,33 @@ def _with_functions(design: Design, trees: Mapping[str, Expr]) -> Design:
     return Design(design.model, design.data, system)
 
 
-def _vector(design: Design, parameters: Mapping[str, Any]) -> tuple[Array, dict[str, Expr]]:
-    parts, trees = [np.empty(0)], {}
+def true_theta(design: Design, parameters: Mapping[str, Any]) -> Array:
+    """NaN for a parameter that has no value. One for each experiment may have a table of them, by label."""
+    values: dict[str, float] = {}
     for p in design.system.parameters:
-        value = parameters[p.name]
-        if isinstance(value, str):
-            trees[p.name] = parse_expression(value, f"truth.parameters.{p.name}")
-            times = np.linspace(*design.span, 80 * p.size + 1)[1::2]
-            wanted = np.broadcast_to(Clock(design, 0, times)(trees[p.name]), times.shape)
-            if not np.isfinite(wanted).all():
-                raise InputError(f"truth.parameters.{p.name} is not finite over all the span. Change it.")
-            parts.append(np.linalg.lstsq(shapes(design, p, times), wanted, rcond=None)[0])
-        elif np.ndim(value):
-            parts.append(np.asarray(value, dtype=np.float64))
+        value = parameters.get(p.name, np.nan)
+        if p.per_experiment:
+            for label in (run.label for run in design.data.experiments):
+                own = value.get(label, np.nan) if isinstance(value, Mapping) else value
+                values |= {f"{p.name}[{label}]": own, p.name: own}
+        elif p.kind:
+            values |= {f"{p.name}[{k}]": x for k, x in enumerate(_coefficients(design, p, value))}
         else:
-            parts.append(np.full(p.size, float(value)) * (np.arange(p.size) == 0 if p.period else 1.0))
-    return np.concatenate(parts), trees
+            values[p.name] = value
+    return np.array([values[name] for name in design.parameters], np.float64)
+
+
+def _coefficients(design: Design, p: Parameter, value: Any) -> Array:
+    if isinstance(value, str):
+        tree = parse_expression(value, f"truth.parameters.{p.name}")
+        times = np.linspace(*design.span, 80 * p.size + 1)[1::2]
+        wanted = np.broadcast_to(Clock(design, 0, times)(tree), times.shape)
+        if not np.isfinite(wanted).all():
+            raise InputError(f"truth.parameters.{p.name} is not finite over all the span. Change it.")
+        return np.asarray(np.linalg.lstsq(shapes(design, p, times), wanted, rcond=None)[0])
+    if np.ndim(value):
+        return np.asarray(value, dtype=np.float64)
+    return np.asarray(np.full(p.size, float(value)) * (np.arange(p.size) == 0 if p.period else 1.0))
 
 
 def _check_tied(design: Design, theta: Array, initials: Sequence[Mapping[str, float]]) -> None:
@@ -88,7 +101,9 @@ def _check_tied(design: Design, theta: Array, initials: Sequence[Mapping[str, fl
 @np.errstate(all="ignore")
 def simulate(design: Design, parameters: Mapping[str, Any], initials: Sequence[Mapping[str, float]]) -> Truth:
     """A function's true value is a constant, its coefficients, or the text of an expression in t."""
-    theta, trees = _vector(design, parameters)
+    theta = true_theta(design, parameters)
+    texts = {name: x for name in design.functions if isinstance(x := parameters.get(name), str)}
+    trees = {name: parse_expression(text, f"truth.parameters.{name}") for name, text in texts.items()}
     true = _with_functions(design, trees) if trees else design
     _check_tied(true, theta, initials)
     point = design.unknowns.points(
@@ -99,24 +114,31 @@ def simulate(design: Design, parameters: Mapping[str, Any], initials: Sequence[M
         raise InputError(
             "the true coefficients are not real, or change too fast to be followed. Check them, and the span."
         )
-    return Truth(theta, values, state_curves(true, point[None])[0], point)
+    return Truth(theta, values, state_curves(true, point[None])[0], point, true)
 
 
 @np.errstate(all="ignore")
 def cramer_rao(
     design: Design, truth: Truth, sd: Array, whiten: Callable[[Array], Array] | None = None
 ) -> Array:
-    """The least SD of each parameter, infinite if it is undetermined. Free initial values are unknown too.
+    """The least SD of each parameter and then of each derived quantity, infinite if it is undetermined.
 
-    `sd` is each observation's, and `whiten` removes the correlation from the rows of a matrix.
+    Free initial values are unknown too. `sd` is each observation's, and `whiten` removes the correlation
+    from the rows of a matrix.
     """
     unknowns, exact = design.unknowns, at_observations(design)
     jacobian = exact.linearise(truth.point).jacobian / sd[:, None]
     information = normal_matrix(design, whiten(jacobian) if whiten else jacobian)
     inert = information.diagonal() == 0
     blind = blind_spots_of(information, inert, truth.point[None], np.ones(inert.shape), unknowns.theta)
-    bound = np.sqrt(invert(information, pinned(blind, inert.shape)).diagonal()[0, unknowns.theta])
-    return np.asarray(np.where(blind[0].hidden_parameters(), np.inf, bound) if blind else bound)
+    covariance, places = invert(information, pinned(blind, inert.shape)), np.arange(unknowns.size)
+    variance = covariance.diagonal()[0, unknowns.theta]
+    hidden = blind[0].hidden_parameters() if blind else np.zeros(len(variance), bool)
+    if design.system.derived:
+        gradients = derived_gradients(design, truth.point[None])[0]
+        variance = np.append(variance, (gradients @ covariance.among(places)[0] * gradients).sum(axis=1))
+        hidden = np.append(hidden, blind[0].hides(gradients, places) if blind else [False] * len(gradients))
+    return np.where(hidden, np.inf, np.sqrt(variance))
 
 
 def normal_matrix(design: Design, jacobian: Array) -> Arrow:

@@ -58,11 +58,12 @@ class FitResult:
         seed: int = 0,
         reading: Mapping[str, Any] | None = None,
         other: Design | None = None,
+        fitted_by: Any = None,
     ) -> None:
         design = fits.sample.design
         self._fits, self._curves, self._names = fits, Curves(fits), design.parameters
         self._estimates = Estimates(fits, method, seed)
-        self._reading = dict(reading or {})
+        self._reading, self._method = dict(reading or {}), fitted_by  # the latter has the settings
         self.intervals: str = intervals
         self.validation = None if other is None or fits.verdicts.failed[0] else validate(fits, other)
         self.method: str = method

@@ -55,6 +55,7 @@ class Campaign:
         self._grid: Axes = {"method": axes["method"], **{k: x for k, x in labels.items() if x}, **axes}
         self._check_size()
         self._fitted = self._follow_scenarios()
+        self._estimands = {label: self._list_estimands(label) for label in self._models}
         self._check()
         self._methods = read_methods(self._grid["method"], tables.methods)
         self._grid["method"] = tuple(self._methods)
@@ -66,6 +67,15 @@ class Campaign:
                 place = f"models.{shorten(label)}" if label else "model"
                 fitted[label, scenario.label] = follow(model, scenario, place)
         return fitted
+
+    def _list_estimands(self, label: str) -> tuple[str, ...]:
+        names = list(() if self._scenarios else estimands(self._models[label]))
+        for scenario in self._scenarios.values():
+            model = self._fitted[label, scenario.label]
+            with within(scenario.place):
+                data = scenario.blank_data(scenario.series(2), model) if scenario.model else None
+                names += estimands(model, data)
+        return tuple(dict.fromkeys(names))
 
     def _check(self) -> None:
         check_grid(self._grid, self._scenarios.values())
@@ -216,7 +226,7 @@ class Campaign:
 
     def estimands(self, model: str = "") -> tuple[str, ...]:
         """What the model with this label estimates: its parameters, and then its derived quantities."""
-        return estimands(self._models[model])
+        return self._estimands[model]
 
     @property
     def parameter_names(self) -> tuple[str, ...]:

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 from data2ld.engine import InputError, Model
-from data2ld.engine.internal import as_list, plain, scan, shorten, split_equations
+from data2ld.engine.internal import Observations, as_list, plain, scan, shorten, split_equations
 from data2ld.orchestrator.campaign.names import within
 
 Keys = Mapping[str, Any]
@@ -140,10 +140,17 @@ def true_model(base: Keys, changes: Keys, given: Collection[str]) -> Model:
     return Model(**overlay(inherited, changes))
 
 
-def estimands(model: Model) -> tuple[str, ...]:
-    """What a fit of the model estimates. An unknown function `k` has the coefficients `k[0]`, `k[1]`, ..."""
-    return tuple(
-        f"{parameter.name}[{k}]" if parameter.kind else parameter.name
-        for parameter in model._system.parameters
-        for k in range(parameter.size)
-    )
+def estimands(model: Model, data: Observations | None = None) -> tuple[str, ...]:
+    """What a fit of the model estimates: its parameters, and then its derived quantities.
+
+    An unknown function `k` has the coefficients `k[0]`, `k[1]`, ... What differs between the experiments
+    of the `data` has a name for each.
+    """
+    system = model._system
+    if data and any(run.label for run in data.experiments):
+        from data2ld.engine.internal import Design, derived_names  # loads Numba
+
+        design = Design(model, data)
+        return (*design.parameters, *derived_names(design))
+    parameters = [f"{p.name}[{k}]" if p.kind else p.name for p in system.parameters for k in range(p.size)]
+    return (*parameters, *system.derived)

@@ -21,7 +21,7 @@ class Schedule(NamedTuple):
 
     def times(self, count: int, uniform: np.ndarray | None = None) -> np.ndarray:
         """N spaced times. Random ones keep the two ends, and take the rest from N `uniform` draws."""
-        if uniform is None:
+        if uniform is None or self.spacing != "random":
             spread = np.geomspace if self.spacing == "log" else np.linspace
             times = spread(self.first, self.last, count)
             if not (np.diff(times) > 0).all():
@@ -35,6 +35,11 @@ class Schedule(NamedTuple):
         while (tied := np.diff(times) <= 0).any():  # by rounding, where the span lies far from 0
             times[1:][tied] = np.nextafter(times[:-1][tied], np.inf)
         return times
+
+    def series(self, names: Collection[str], count: int, uniform: np.ndarray | None) -> Mapping[str, Series]:
+        if not self.spacing:
+            return self.listed
+        return dict.fromkeys(names, Series(self.times(count, uniform), np.zeros(count)))
 
     def size(self, count: int, n_series: int) -> int:
         """The number of observations, when N is `count`."""

@@ -1,12 +1,12 @@
 """A scenario: one truth and its noise. A campaign without [scenarios] has one, with no label."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from data2ld.engine import InputError, Model
-from data2ld.engine.internal import Parameter, plain, shorten, validate
+from data2ld.engine.internal import Observations, Parameter, Series, plain, shorten, validate
 from data2ld.orchestrator.campaign.models import Keys, names_in, overlay, states_in, true_model
 from data2ld.orchestrator.campaign.names import check_known, within
 from data2ld.orchestrator.campaign.noise import NoiseTable, merge_noise
@@ -61,6 +61,16 @@ class Scenario:
     def place(self) -> str:
         """For messages."""
         return f"scenarios.{shorten(self.label)}" if self.label else ""
+
+    def series(self, count: int, draws: Any = None) -> list[Mapping[str, Series]]:
+        """Of each experiment at N = `count`, with no values yet. Random times need N `draws` for each."""
+        draws = [None] * len(self.experiments) if draws is None else draws
+        return [own.series(self.observed, count, x) for own, x in zip(self.schedules, draws, strict=True)]
+
+    def blank_data(self, series: Sequence[Mapping[str, Series]], model: Model) -> Observations:
+        """What a model is told of the experiments."""
+        pairs = zip(self.experiments, series, strict=True)
+        return Observations(tuple(true.as_seen_by(model, own) for true, own in pairs))
 
     def values(self, swept: Mapping[str, float]) -> dict[str, Any]:
         """Every true value by name. A sweep counts only where the truth has that parameter."""
@@ -180,7 +190,7 @@ class ScenarioReader:
     def _fitted_parameters(self) -> dict[str, Parameter]:
         """Without their bounds, which a target may lie beyond."""
         return {
-            p.name: Parameter(p.name, kind=p.kind, size=p.size, period=p.period)
+            p.name: replace(p, lower=-math.inf, upper=math.inf)
             for model in self._models.values()
             for p in model._system.parameters
         }
@@ -209,7 +219,11 @@ class ScenarioReader:
         model = self._true_model(truth)
         system, fitted = model._system, self._fitted_parameters()
         known = [*model.parameters, *system.fixed, *fitted]
-        known += [name for other in self._models.values() for name in other._system.fixed]
+        known += [name for x in self._models.values() for name in (*x._system.fixed, *x._system.derived)]
+        for name in truth.parameters.keys() & system.derived.keys():
+            raise InputError(
+                f"truth.parameters.{name}: {name} is derived from the other true values. Remove it."
+            )
         check_known(truth.parameters, known, "truth.parameters", "a parameter of the model")
         targets = {
             name: check_value(fitted[name], x, f"truth.parameters.{name}")
@@ -225,6 +239,12 @@ class ScenarioReader:
         latest_start = min(_first_time(self._base), _first_time(truth))
         holds = self._holds | dict(system.inputs)
         experiments = true_experiments(Setup(truth, system, observed, holds, latest_start))
+        labels = [experiment.label for experiment in experiments]
+        for name, value in parameters.items():
+            if isinstance(value, Mapping) and sorted(value) != sorted(labels):
+                raise InputError(
+                    f"truth.parameters.{name}: give one value for each experiment, by its label."
+                )
         return Scenario(label, truth, noise, model, observed, parameters, experiments)
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from data2ld.engine import InputError
-from data2ld.engine.internal import Experiment, Law, Series, System
+from data2ld.engine.internal import Experiment, Law, Parameter, Series, System
 
 if TYPE_CHECKING:
     from data2ld.engine import FitResult
@@ -84,15 +84,19 @@ def _experiment(experiment: Experiment, system: System, observed: list[str]) -> 
     return keys | ({"events": _events(experiment, system)} if system.doses else {})
 
 
+def _value(parameter: Parameter, result: "FitResult") -> Any:
+    name, estimate = parameter.name, result.estimate
+    if parameter.kind:
+        return [estimate[f"{name}[{k}]"] for k in range(parameter.size)]
+    if name in estimate:
+        return estimate[name]
+    return {run.label: estimate[f"{name}[{run.label}]"] for run in result.observations.experiments}
+
+
 def _truth(result: "FitResult") -> dict[str, Any]:
     system, runs = result.model._system, result.observations.experiments
     observed = list(result.noise_sd)
-    parameters = {
-        p.name: [result.estimate[f"{p.name}[{k}]"] for k in range(p.size)]
-        if p.kind
-        else result.estimate[p.name]
-        for p in system.parameters
-    }
+    parameters = {p.name: _value(p, result) for p in system.parameters}
     experiments = [_experiment(run, system, observed) for run in runs]
     free = [
         x + "'" * k
@@ -155,6 +159,10 @@ def study_keys(result: "FitResult") -> dict[str, Any]:
     if result.status != "ok":
         raise InputError(
             f"The fit's status is {result.status}, so it gives no truth to study. Mend it first."
+        )
+    if result.intervals != "wald":
+        raise InputError(
+            f"A campaign stores Wald intervals, not {result.intervals} ones. Study a fit with those."
         )
     label, settings = _method(result._method)
     sigma, noise = _noise(result)

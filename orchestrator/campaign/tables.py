@@ -81,6 +81,8 @@ class Samples(Schema):
 
 
 def _number_text_or_list(given: Any, number: Any) -> Any:
+    if isinstance(given, Mapping):  # by experiment
+        return {str(label): number(x) for label, x in given.items()}
     if isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0:
         return tuple(number(x) for x in given)
     return given if isinstance(given, str) else number(given)

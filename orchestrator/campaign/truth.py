@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from data2ld.engine import InputError
+from data2ld.engine import InputError, Model
 from data2ld.engine.internal import (
+    Experiment,
     Expr,
     Parameter,
     Series,
@@ -17,6 +18,7 @@ from data2ld.engine.internal import (
     plain,
     shorten,
 )
+from data2ld.orchestrator.campaign.events import regimen
 from data2ld.orchestrator.campaign.names import check_distinct, check_known
 from data2ld.orchestrator.campaign.sampling import Schedule, schedule
 from data2ld.orchestrator.campaign.tables import EventTable, ExperimentTable, TruthTable
@@ -31,6 +33,16 @@ class TrueExperiment(NamedTuple):
     initial: Mapping[str, float]
     inputs: Mapping[str, Series]
     events: tuple[EventTable, ...]
+
+    def as_seen_by(self, model: Model, series: Mapping[str, Series]) -> Experiment:
+        """With these series, and the inputs and doses that the model has a use for."""
+        start = self.start if self.start < min(x.times[0] for x in series.values()) else None
+        inputs = {name: self.inputs[name] for name in model._system.inputs}
+        if not model._system.doses:
+            return Experiment(series, inputs, self.label, start)
+        given = regimen(self.events, model)
+        placed = {name: given.place(x) for name, x in series.items()}
+        return Experiment(placed, inputs, self.label, start, given.doses)
 
 
 class Setup(NamedTuple):
@@ -58,7 +70,16 @@ def observed_series(truth: TruthTable, system: System, modelled: Collection[str]
 
 
 def check_value(parameter: Parameter, value: Any, place: str) -> Any:
-    """A true value as a number; or for an unknown function, as its coefficients or an expression in t."""
+    """A true value as a number; or for an unknown function, as its coefficients or an expression in t.
+
+    A parameter that each experiment has for itself may have a table of values, by label.
+    """
+    if isinstance(value, Mapping):
+        if not parameter.per_experiment:
+            raise InputError(
+                f'{place}: {parameter.name} is one number. Give one, or declare it with per = "experiment".'
+            )
+        return {label: check_value(parameter, x, f"{place}.{shorten(label)}") for label, x in value.items()}
     if isinstance(value, str):
         tree = parse_expression(value, place)
         if tree.op == "number":

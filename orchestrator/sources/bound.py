@@ -13,6 +13,7 @@ from data2ld.orchestrator.campaign.scenario import Scenario
 from data2ld.orchestrator.sources.noise import known_noise
 from data2ld.orchestrator.sources.solved import Sampling, Solved, true_design
 from data2ld.orchestrator.sources.source import Array
+from data2ld.orchestrator.sources.targets import comparable
 
 BOUND_DESIGNS = 100  # sets of random times over which the bound is averaged
 _NO_BOUND = "There is no bound under a generator, process noise or censoring."
@@ -34,7 +35,11 @@ def as_fitted(source: Solved, sampling: Sampling, targets: Mapping[str, Any]) ->
         return sampling.design, sampling.truth
     try:
         design = true_design(sampling.series, source.model, source.scenario)
-        solution = simulate(design, targets, _initial_values(source.scenario, design))
+        solution = simulate(
+            design,
+            comparable(source.model, source.scenario, targets),
+            _initial_values(source.scenario, design),
+        )
     except (KeyError, InputError):  # one of its unknowns has no true value
         return None
     true = sampling.truth.values

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from data2ld.engine import InputError
-from data2ld.engine.internal import Observations, Status, fit_batch
+from data2ld.engine.internal import Design, Observations, Status, derived_names, fit_batch, shorten
 from data2ld.orchestrator.campaign.campaign import Campaign
 from data2ld.orchestrator.sources import streams
 from data2ld.orchestrator.sources.bound import least_sd
@@ -38,8 +38,7 @@ class Cell:
         self, campaign: Campaign, labels: Mapping[str, Any], records: Mapping[int, Record] | None = None
     ) -> None:
         self._campaign, self.model, self._records = campaign, campaign._model(labels), records or {}
-        own, names = campaign.estimands(campaign._label("model", labels)), campaign.parameter_names
-        self._columns = np.array([names.index(name) for name in own])
+        self._columns = {name: column for column, name in enumerate(campaign.parameter_names)}
         self._states = np.array([campaign.state_names.index(state) for state in self.model.states])
         self.scenario = campaign.scenarios.get(scenario := campaign._label("scenario", labels))
         swept = {name: float(labels[name]) + 0.0 for name in campaign.swept}
@@ -67,17 +66,32 @@ class Cell:
             return Recorded(self._campaign, self.model, self._records)
         return self._solved or Generated(self.scenario, self.model, self._values | self._setting, self._key)
 
+    @cached_property
+    def _targets(self) -> dict[str, float]:
+        return targets(self._campaign, self.scenario, self._values, self._solved) if self.scenario else {}
+
+    def _columns_of(self, design: Design) -> Replicates:
+        """Where the store keeps what a fit of this design estimates."""
+        names = (*design.parameters, *derived_names(design))
+        for name in names:
+            if name not in self._columns:
+                raise InputError(
+                    f"{shorten(name)} belongs to one experiment, but a store knows only the experiments "
+                    "that [truth] lists. Remove it from the model, or make each experiment a data set."
+                )
+        return np.array([self._columns[name] for name in names])
+
     @property
     def truth_vector(self) -> Array:
         """The target of each of the campaign's `parameter_names`; NaN where there is none."""
-        found = targets(self._campaign, self.scenario, self._values, self._solved) if self.scenario else {}
+        found = self._targets
         return np.array([found.get(name, np.nan) for name in self._campaign.parameter_names])
 
     def bound(self) -> Array:
         """The Cramér–Rao bound on the SD of each of `parameter_names`; NaN where there is none."""
         bound = np.full(len(self._campaign.parameter_names), np.nan)
-        if self._solved and (own := least_sd(self._solved, self._values)) is not None:
-            bound[self._columns] = own
+        if self._solved and (own := least_sd(self._solved, self._targets | self._values)) is not None:
+            bound[self._columns_of(self._solved.design(self._solved.regular))] = own
         return bound
 
     def noise_sd(self) -> dict[str, float]:
@@ -114,9 +128,9 @@ class Cell:
         arrays |= {"seconds": np.zeros(count), "flags": np.zeros(count, np.uint32)}
         return arrays | {"status": np.full(count, FAILED, np.uint8)}
 
-    def _record(self, lot: Lot, batch: Any, arrays: Arrays, rows: Replicates) -> None:
+    def _record(self, lot: Lot, batch: Any, arrays: Arrays, rows: Replicates, columns: Replicates) -> None:
         for name in _BY_PARAMETER:
-            arrays[name][np.ix_(rows, self._columns)] = getattr(batch, name)
+            arrays[name][np.ix_(rows, columns)] = getattr(batch, name)
         for name in _BY_FIT:
             arrays[name][rows] = getattr(batch, name)
         arrays["status"][rows] = _CODES[batch.status]
@@ -141,12 +155,13 @@ class Cell:
                 continue
             rows = order[np.searchsorted(numbers, lot.replicates, sorter=order)]
             try:
+                columns = self._columns_of(lot.design)
                 sides = {} if lot.sides is None else {"sides": lot.sides}
                 batch = fit_batch(lot.design, method, lot.values, seeds[rows], self._campaign.level, **sides)
             except InputError as error:
                 messages |= dict.fromkeys(lot.replicates.tolist(), str(error))
                 continue
-            self._record(lot, batch, arrays, rows)
+            self._record(lot, batch, arrays, rows, columns)
             messages |= {int(lot.replicates[row]): text for row, text in batch.messages.items()}
         return arrays, messages
 

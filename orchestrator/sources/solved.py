@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from data2ld.engine import InputError, Model
-from data2ld.engine.internal import Design, Experiment, KnownNoise, Observations, Series, simulate
-from data2ld.orchestrator.campaign.events import regimen
+from data2ld.engine.internal import Design, KnownNoise, Observations, Series, simulate
 from data2ld.orchestrator.campaign.scenario import Scenario
 from data2ld.orchestrator.sources import source, streams
 from data2ld.orchestrator.sources.noise import known_noise, recorded, rows_of, with_sides
@@ -32,24 +31,9 @@ class Sampling(NamedTuple):
         return np.asarray(self.truth.point)
 
 
-def _layout(series: Sequence[Mapping[str, Series]], model: Model, scenario: Scenario) -> Observations:
-    """What a model is told of the experiments."""
-    experiments = []
-    for own, true in zip(series, scenario.experiments, strict=True):
-        start = true.start if true.start < min(x.times[0] for x in own.values()) else None
-        inputs = {name: true.inputs[name] for name in model._system.inputs}
-        experiment = Experiment(own, inputs, true.label, start)
-        if model._system.doses:
-            given = regimen(true.events, model)
-            placed = {name: given.place(x) for name, x in own.items()}
-            experiment = replace(experiment, series=placed, doses=given.doses)
-        experiments.append(experiment)
-    return Observations(tuple(experiments))
-
-
 def true_design(series: Sequence[Mapping[str, Series]], model: Model, scenario: Scenario) -> Design:
     """A design whose initial values stand at the time of the true ones."""
-    data, starts = _layout(series, model, scenario), [true.start for true in scenario.experiments]
+    data, starts = scenario.blank_data(series, model), [true.start for true in scenario.experiments]
     design = Design(model, data)
     if np.array_equal([run.initial_time for run in design.runs], np.subtract(starts, design.origin)):
         return design
@@ -79,7 +63,7 @@ class Solved:
     @cached_property
     def regular(self) -> Sampling:
         """With any random times spaced equally."""
-        return self._solve([None] * len(self.scenario.experiments))
+        return self._solve(None)
 
     @cached_property
     def _design(self) -> Design:
@@ -91,14 +75,8 @@ class Solved:
         truth = self.regular.truth
         return max(1, source.BATCH_NUMBERS // int(max(truth.values.size, truth.curve.size, truth.theta.size)))
 
-    def _solve(self, draws: Sequence[Array | None]) -> Sampling:
-        scenario, series = self.scenario, []
-        for schedule, uniform in zip(scenario.schedules, draws, strict=True):
-            if schedule.spacing:
-                times = schedule.times(self._count, uniform if schedule.spacing == "random" else None)
-                series.append({name: Series(times, np.zeros(len(times))) for name in scenario.observed})
-            else:
-                series.append(dict(schedule.listed))
+    def _solve(self, draws: Array | None) -> Sampling:
+        scenario, series = self.scenario, self.scenario.series(self._count, draws)
         assert scenario.model is not None
         design = true_design(series, scenario.model, scenario)
         truth = simulate(design, self.values, [true.initial for true in scenario.experiments])
@@ -114,13 +92,13 @@ class Solved:
             return self.regular
         shape = len(self.scenario.experiments), self._count
         draws = streams.uniform([self._labels, "times"], np.array([replicate]), shape[0] * shape[1])
-        return self._solve(list(draws.reshape(shape)))
+        return self._solve(draws.reshape(shape))
 
     def design(self, sampling: Sampling) -> Design:
         """Of the fitted model."""
         if sampling.design.system is self.model._system:
             return sampling.design
-        return Design(self.model, _layout(sampling.series, self.model, self.scenario))
+        return Design(self.model, self.scenario.blank_data(sampling.series, self.model))
 
     def _lot(self, replicates: Replicates) -> Lot:
         sampling = self.sampling(int(replicates[0]))

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
 from data2ld.engine import NLS, fit
 from data2ld.orchestrator import Campaign
@@ -147,3 +147,33 @@ def test_a_generator_is_a_function_of_its_replicate_and_fails_alone(tmp_path, mo
     assert (
         source.fit("nls", NLS(), good[::-2])[0]["estimate"].tolist() == whole["estimate"][good[::-2]].tolist()
     )
+
+
+def test_the_target_of_a_derived_quantity_is_taken_from_the_truth():
+    derived = {"half": "log(2)/k", "area": "auc(x, 0, 4)", "mean": "area/days", "ratio": "c/k"}
+    model = {"equations": "x' = -k*x + c", "derived": derived, "parameters": {"days": {"value": 4}}}
+    truth = {"equations": "x' = -k*x + r*t", "derived": {}, "parameters": {"k": 0.5, "r": 0.1}}
+    source = cell(truth, model=model)
+    area = integrate.quad(lambda t: 3.4 * np.exp(-t / 2) + 0.2 * t - 0.4, 0, 4)[0]
+    wanted = [0.5, np.nan, 2 * np.log(2), area, area / 4, np.nan]
+    np.testing.assert_allclose(source.truth_vector, wanted, rtol=1e-7)
+
+
+def test_another_parametrisation_has_targets_and_bounds():
+    models = {"rate": {}, "time": {"equations": "x' = -x/tau", "derived": {"k": "1/tau"}}}
+    keys = {"model": {"equations": "x' = -k*x", "derived": {"tau": "1/k"}}, "grid": {"sigma": 0.1}}
+    rate, time = (cell(labels={"model": label}, models=models, **keys) for label in models)
+    assert time.truth_vector == pytest.approx([0.5, 2])
+    assert time.bound() == pytest.approx(rate.bound(), rel=1e-5)
+    assert rate.bound()[1] == pytest.approx(rate.bound()[0] / 0.5**2, rel=1e-5)
+    assert time.fit("nls", NLS(), [0])[0]["stderr"] == pytest.approx(
+        rate.fit("nls", NLS(), [0])[0]["stderr"], rel=1e-3
+    )
+
+
+def test_a_quantity_of_each_experiment_has_a_column_for_each():
+    model = {"equations": "x' = -k*x", "derived": {"area": "auc(x, 0, inf)"}}
+    source = cell({"experiments": [{"label": "low"}, {"label": "high", "initial": {"x": 6}}]}, model=model)
+    assert source._campaign.parameter_names == ("k", "area[low]", "area[high]")
+    assert source.truth_vector == pytest.approx([0.5, 6, 12])
+    assert source.fit("nls", NLS(), [0])[0]["estimate"][0] == pytest.approx([0.5, 6, 12], rel=1e-5)
