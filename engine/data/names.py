@@ -87,8 +87,13 @@ def is_another(heading: str, name: str) -> bool:
 
 def time_unit_in(column: Column) -> str | None:
     """The unit of time that a column's heading, or the row of units, gives it."""
-    bare = without_unit(column.name)
-    for text in (column.unit, column.name[len(bare) :], bare if len(bare) > 1 else ""):
+    return _time_unit(column.name, column.unit)
+
+
+@lru_cache(maxsize=4096)
+def _time_unit(heading: str, below: str) -> str | None:
+    bare = without_unit(heading)
+    for text in (below, heading[len(bare) :], bare if len(bare) > 1 else ""):
         word = re.sub(r"^[\W_]*(?:in\s+)?|\W+$", "", text.casefold())
         if unit := next((name for name, pattern in _UNIT_NAMES.items() if re.fullmatch(pattern, word)), None):
             return unit

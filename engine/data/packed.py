@@ -67,7 +67,9 @@ def packed_reading(
     moved = times[after] != times[before]
     before, after, known = before[moved], after[moved], ~np.isnan(times)
     plain, values = times[after] - times[before], np.full(len(times), np.nan)
-    for unpacked, tick, period, clock in _unpackings(times[known]) if len(plain) > 1 else ():
+    if len(plain) < 2 or (not dated and np.ptp(plain) < 1e-9 and plain[0] != 100):
+        return None
+    for unpacked, tick, period, clock in _unpackings(times[known]):
         values[known] = unpacked
         steps = values[after] - values[before]
         steps = np.where(steps < -period / 2, steps + period, steps)

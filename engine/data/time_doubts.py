@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -145,31 +143,29 @@ class TimeDoubts:
                         "Put it in the cells of the time, as in 2:30 PM or 2024-01-31 14:30+01:00."
                     )
 
-    def _could_be_time(self, column: Column) -> Array | None:
-        """The column's values, if they rise within each run."""
-        if not (kind_of_time(column) or holds_numbers(column)):
-            return None
-        with suppress(InputError):
-            values = read_times(replace(self.table, warnings=[]), column, None, Options(), True)[0]
-            steps = values[self.after] - values[self.before]
-            moved = self.steps != 0
-            if moved.any() and (steps[moved] > 0).mean() >= 0.5 and (steps < 0).mean() <= 0.1:
-                return values
-        return None
+    def _could_be_time(self, column: Column) -> bool:
+        """Whether it rises within each run, but for a few fresh starts, and is no copy of the time."""
+        if not (kind_of_time(column) or holds_numbers(column)) or not (moved := self.steps != 0).any():
+            return False
+        try:
+            values = read_times(self.table.with_columns([]), column, None, Options(), True)[0]
+        except InputError:
+            return False
+        steps = values[self.after] - values[self.before]
+        rises = (steps[moved] > 0).mean() >= 0.5 and (steps < 0).mean() <= 0.1
+        return bool(rises) and not np.array_equal(values, self.times)
 
     def _rivals(self) -> Iterator[str]:
-        """The first column was a guess. Name the likeliest other."""
-        if self.axis.origin:
-            return
+        """The first column was a guess. If it is named like a time, only counting rows puts it in doubt."""
         timely, counter = is_timely(self.time), bool((self.steps == 1).all())
-        ranked = sorted(self.roles.unused, key=lambda x: not (is_timely(x) or kind_of_time(x)))
-        for column in ranked[:_MOST_RIVALS]:
-            speaks = is_timely(column) or kind_of_time(column)
-            if timely and (time_unit_in(self.time) or not (counter and speaks)):
-                return
-            if (not timely and is_timely(column)) or (
-                (values := self._could_be_time(column)) is not None and not np.array_equal(values, self.times)
-            ):
+        if self.axis.origin or (timely and (time_unit_in(self.time) or not counter)):
+            return
+        likely = [x for x in self.roles.unused if is_timely(x) or kind_of_time(x)]
+        for column in [*likely, *(x for x in self.roles.unused if not timely and x not in likely)][
+            :_MOST_RIVALS
+        ]:
+            named = not timely and is_timely(column) and self._changes(column, self.before, self.after)
+            if named or self._could_be_time(column):
                 yield (
                     f"The first column, {self.time.title}, was taken as the time. "
                     f"If that is {column.title}, give --time {column.reference}."

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.base.errors import InputError, suggest
+from data2ld.engine.data.observations import Observations
 from data2ld.engine.inference.fits import Fits, Solution
 from data2ld.engine.inference.residuals import residual_warnings
 from data2ld.engine.language import expression as ex
@@ -19,6 +20,8 @@ from data2ld.engine.likelihood.joint import Joint, joint
 from data2ld.engine.problem.design import Design, component
 from data2ld.engine.problem.timeline import jumps, shapes
 from data2ld.engine.propagate.propagator import Request, propagator
+from data2ld.engine.results.outliers import outlier_warnings
+from data2ld.engine.results.remarks import remarks_on_curves
 from data2ld.engine.results.rerun import rerun
 from data2ld.engine.smoothing.rows import impulse_at
 
@@ -29,8 +32,10 @@ _quietly = np.errstate(all="ignore")
 
 
 class Curves:
-    def __init__(self, fits: Fits) -> None:
-        self._fits, self._design, self._failed = fits, fits.sample.design, fits.verdicts.failed[0]
+    def __init__(self, fits: Fits, row: int = 0) -> None:
+        """Of a later `row` of a batch, ask only for `fitted`, `warnings` and `initial`."""
+        self._fits, self._design, self._row = fits, fits.sample.design, row
+        self._failed = fits.verdicts.failed[row]
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_solution"}
@@ -52,14 +57,14 @@ class Curves:
     @cached_property
     def _solution(self) -> Solution:
         self.require("curve")
-        solution = self._fits.solutions.solution(0)
+        solution = self._fits.solutions.solution(self._row)
         if self._fits.robust:
             solution.sandwich()
         return solution
 
     def _curve(self, run: int, form: Linear, times: Array) -> tuple[Array, Array]:
         """Values and variances. A value that the data cannot determine has an infinite variance."""
-        design, spot = self._design, self._fits.blind.get(0)
+        design, spot = self._design, self._fits.blind.get(self._row)
         values = self._solution.values(run, form, times)
         variances = self._solution.variances(run, form, times)
         if spot and len(spot.point) == design.unknowns.size:
@@ -75,11 +80,16 @@ class Curves:
         )
 
     @_quietly
-    def warnings(self) -> list[str]:
-        design, fits = self._design, self._fits
+    def warnings(self, data: Observations | None = None) -> list[str]:
+        """`data` are the row's own, if they are not the design's."""
+        design, fits, values = self._design, self._fits, self._fits.sample.values[self._row]
         if self._failed:
             return []
-        return residual_warnings(design, design.values, self.fitted, fits.sample.least[0], fits.robust)
+        return [
+            *remarks_on_curves(design, data or design.data, self._solution, values, self.fitted),
+            *outlier_warnings(design, data or design.data, values, self.fitted),
+            *residual_warnings(design, values, self.fitted, fits.sample.least[self._row], fits.robust),
+        ]
 
     @_quietly
     def initial(self) -> dict[str, tuple[float, float]]:

@@ -69,8 +69,7 @@ def _facts(result: "FitResult") -> list[tuple[str, str]]:
     if len(observations.experiments) > 1:
         used += f", in {len(observations.experiments)} experiments"
     facts = [("observations", used)]
-    if observations.axis.origin or observations.axis.unit:
-        facts.append(("time", time_label(observations.axis)))
+    facts += observations.reading.lines() if observations.reading else []
     facts += [("noise SD", _value(result.noise_sd)), ("RSS", _value(result.rss)), ("df", _value(result.df))]
     if not math.isnan(result.loglik):
         facts.append(("log L", f"{fixed(result.loglik)}, AIC: {fixed(result.aic)}, BIC: {fixed(result.bic)}"))

@@ -72,14 +72,14 @@ class Estimates:
             {"name": np.repeat(self.names, [len(x) for x in found.paths]), "value": value, "t": t}
         )
 
-    def warnings(self, level: float, kind: str) -> list[str]:
+    def warnings(self, level: float, kind: str, row: int = 0) -> list[str]:
         found, names = [], np.array(self.names[len(self._fits.sample.design.parameters) :])
-        if not self._fits.verdicts.failed[0]:
-            if absent := names[np.isnan(self.derived.estimate[0])].tolist():
+        if not self._fits.verdicts.failed[row]:
+            if absent := names[np.isnan(self.derived.estimate[row])].tolist():
                 found.append(
                     f"The fitted model has no {listed(absent)}: its curve does not peak, settle or fall that "
                     "far, or the expression is no real number."
                 )
-            if hidden := names[np.isinf(self.derived.stderr[0])].tolist():
+            if hidden := names[np.isinf(self.derived.stderr[row])].tolist():
                 found.append(f"The data cannot determine {listed(hidden)}.")
         return found + ([] if kind == "wald" else self.limits(level, kind).warnings)

@@ -75,10 +75,10 @@ def _poles(design: Design, run: int, point: Array) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def common_poles(fits: Fits) -> np.ndarray:
-    """Of the first fit, if they are the same in all its experiments."""
+def common_poles(fits: Fits, row: int = 0) -> np.ndarray:
+    """Of one fit, if they are the same in all its experiments."""
     design = fits.sample.design
-    point = design.unknowns.points(fits.theta[0])
+    point = design.unknowns.points(fits.theta[row])
     first = _poles(design, 0, point)
     for run in range(1, len(design.runs)):
         if not np.array_equal(_poles(design, run, point), first, equal_nan=True):
@@ -94,10 +94,10 @@ def time_constants(poles: np.ndarray) -> Array:
     return np.where(poles.real == 0, np.inf, -1 / poles.real)
 
 
-def pole_rows(fits: Fits) -> list[dict[str, float]] | None:
+def pole_rows(fits: Fits, row: int = 0) -> list[dict[str, float]] | None:
     """For JSON and the table; None where there are no poles to give."""
     try:
-        poles = None if fits.verdicts.failed[0] else common_poles(fits)
+        poles = None if fits.verdicts.failed[row] else common_poles(fits, row)
     except InputError:
         poles = None
     if poles is None:

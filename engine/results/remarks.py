@@ -1,7 +1,22 @@
 """Warnings about where a model's times fall among those of the data."""
 
+from collections.abc import Iterator
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.data.observations import Observations
+from data2ld.engine.inference.doubts import listed
+from data2ld.engine.inference.fits import Solution
+from data2ld.engine.language import expression as ex
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.timeline import impulse_times
+from data2ld.engine.results.holdout import Holdout, measured
+
+_INSTANT = 1e-9  # of an experiment's span
+_AT_REST = 1e-3  # of a series' size
+_CLEARLY = 4.0  # standard deviations
+_AGREES = 1e-9  # relative: an initial value that was copied from the first row
 
 
 def remarks_on_times(design: Design) -> list[str]:
@@ -21,3 +36,99 @@ def remarks_on_times(design: Design) -> list[str]:
             "Start earlier, with t under [initial]."
         )
     return found
+
+
+def _just_before(design: Design, solution: Solution | Holdout, run: int, name: str, times: Array) -> Array:
+    own = design.runs[run]
+    return solution.values(run, design.forms[name], times - _INSTANT * (own.end - own.start))
+
+
+def _before_the_start(design: Design, solution: Solution, fitted: Array) -> Iterator[str]:
+    """That is harmless where the system rests until then."""
+    for run, name, rows in design.blocks if design.system.initial else ():
+        start = design.runs[run].initial_time
+        if (early := design.times[rows] < start).any():
+            rest = _just_before(design, solution, run, name, np.array([start]))
+            if np.abs(fitted[rows][early] - rest).max() > _AT_REST * np.abs(fitted[rows]).max():
+                yield (
+                    f"{name} has a sample at {design.times[rows][0] + design.origin:g}, before the initial "
+                    f"time {start + design.origin:g}, so the equations were run backwards to it. If nothing "
+                    "had begun by then, remove such samples."
+                )
+                return
+
+
+def _imposed_late(design: Design, values: Array, fitted: Array) -> Iterator[str]:
+    """With no t under [initial], its values hold at the first time, though most are meant for 0."""
+    system, first = design.system, design.runs[0]
+    imposed = [key for key, x in system.initial.items() if x.op != "parameter"]
+    start = first.initial_time + design.origin
+    told = system.initial_time is not None or system.doses is not None
+    if told or not imposed or start <= 0 or any(run.times[0] + design.origin != start for run in design.runs):
+        return
+    for _, name, rows in design.blocks:
+        own = design.times[rows] == first.initial_time
+        if (name, 0) in imposed and own.any():
+            seen, given = values[rows][own].mean(), fitted[rows][own].mean()
+            if system.initial[name, 0].op == "number":
+                given = system.initial[name, 0].args[0]
+            if abs(seen - given) > _AGREES * abs(seen):
+                yield (
+                    f"The initial value {name} = {given:.4g} was put at the first time, {start:.12g}, where "
+                    f"{name} was measured as {seen:.4g}. If it holds at another time, give t under [initial]."
+                )
+                return
+    unseen = [
+        state for state, k in imposed if state not in design.series and system.initial[state, k] != ex.ZERO
+    ]
+    if (unseen or not {state for state, _ in imposed} & {*design.series}) and start < first.end - first.start:
+        yield (
+            f"The initial values were put at the first time, {start:.12g}, not at 0. "
+            "If they hold at another time, give t under [initial]."
+        )
+
+
+def _left_limits(design: Design, solution: Solution | Holdout, name: str) -> Array:
+    """The curve of a series just before each of its samples, at their places among all observations."""
+    before = np.full(len(design.times), np.nan)
+    for run, _, rows in (block for block in design.blocks if block.name == name):
+        before[rows] = _just_before(design, solution, run, name, design.times[rows])
+    return before
+
+
+def _troughs(
+    design: Design, data: Observations, solution: Solution, values: Array, fitted: Array
+) -> Iterator[str]:
+    """A sample at the very time of a jump is taken to follow it."""
+    system = design.system
+    for name in design.series if system.doses or any(x.impulses for x in system.equations.values()) else ():
+        own = measured(design, data, name)
+        y, before, after = values[own], _left_limits(design, solution, name)[own], fitted[own]
+        doubted = (np.abs(after - before) > _AT_REST * np.abs(after).max(initial=0)) & (
+            np.abs(y - before) < np.abs(y - after)
+        )
+        if not doubted.any() or (holdout := Holdout.of(design, data, own[doubted])) is None:
+            continue
+        before, after = _left_limits(design, holdout, name)[own], holdout.curve(name, own)
+        misses = design.weights[own] * (y - [before, after]) ** 2
+        gains, freedom = (misses[1] - misses[0])[doubted], holdout.freedom(name, np.count_nonzero(~doubted))
+        clear = gains * freedom > _CLEARLY**2 * misses[1, ~doubted].sum()
+        if freedom >= 2 and clear.any():
+            times = np.unique(design.times[own[doubted][clear]]) + design.origin
+            fix = "Put their rows above the dose's" if system.doses else "Give them slightly earlier times"
+            yield (
+                f"The samples of {name} at {listed([f'{t:g}' for t in times])} seem to have been drawn "
+                f"before the dose or impulse, but were fitted as after it. {fix}."
+            )
+
+
+@np.errstate(all="ignore")
+def remarks_on_curves(
+    design: Design, data: Observations, solution: Solution, values: Array, fitted: Array
+) -> list[str]:
+    """Where the data show that the model does not mean what its author thinks."""
+    return [
+        *_before_the_start(design, solution, fitted),
+        *_imposed_late(design, values, fitted),
+        *_troughs(design, data, solution, values, fitted),
+    ]

@@ -1,0 +1,79 @@
+"""A fit without some samples, by which to judge them. They may have pulled the whole fit their way."""
+
+from dataclasses import fields, replace
+from typing import Self
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.base.errors import InputError
+from data2ld.engine.data.observations import Experiment, Observations, Series
+from data2ld.engine.inference.fits import Fits
+from data2ld.engine.language.system import Linear
+from data2ld.engine.methods.choose import run_method
+from data2ld.engine.methods.nls import NLS
+from data2ld.engine.problem.design import Design
+from data2ld.engine.problem.sample import Sample
+
+
+def measured(design: Design, data: Observations, name: str) -> Indices:
+    """The places, among all observations, of a series' values that are not censored."""
+    blocks = [(data.experiments[run].series[name], rows) for run, own, rows in design.blocks if own == name]
+    parts = [
+        rows.start + (np.arange(len(x.times)) if x.censored is None else np.flatnonzero(x.censored == 0))
+        for x, rows in blocks
+    ]
+    return np.concatenate(parts)
+
+
+def _cut(series: Series, kept: Mask) -> Series:
+    arrays = {field.name: getattr(series, field.name) for field in fields(Series)}
+    return replace(series, **{name: x[kept] for name, x in arrays.items() if isinstance(x, np.ndarray)})
+
+
+def _with_series(run: Experiment, series: dict[str, Series]) -> Experiment:
+    """It keeps its first time, at which initial values may hold."""
+    first = min(float(x.times[0]) for x in run.series.values()) if run.first_time is None else run.first_time
+    return replace(run, series=series, first_time=first)
+
+
+class Holdout:
+    """Its curves take times as the full design counts them."""
+
+    def __init__(self, design: Design, fits: Fits) -> None:
+        self._design, self._fits, self._solution = design, fits, fits.solutions.solution(0)
+        self._shift = design.origin - fits.sample.design.origin
+
+    @classmethod
+    def of(cls, design: Design, data: Observations, places: Indices) -> Self | None:
+        """None if the rest cannot be fitted. `data` are laid out as `design` is."""
+        kept, runs = np.ones(len(design.times), bool), [dict(run.series) for run in data.experiments]
+        kept[places] = False
+        for run, name, rows in design.blocks:
+            if not kept[rows].any():
+                return None
+            runs[run][name] = _cut(runs[run][name], kept[rows])
+        try:
+            rest = Design(
+                design.model, replace(data, experiments=tuple(map(_with_series, data.experiments, runs)))
+            )
+            fits = run_method(NLS(), Sample(rest, rest.values[None], 0.95), np.zeros(1, np.uint64))
+        except InputError:
+            return None
+        return None if fits.verdicts.failed[0] else cls(design, fits)
+
+    def freedom(self, name: str, count: int) -> float:
+        """The degrees of freedom of the `count` residuals of a series."""
+        return min(float(self._fits.errors.group_freedom[0, self._design.group_of[name]]), count - 1)
+
+    def values(self, run: int, form: Linear, times: Array) -> Array:
+        return self._solution.values(run, form, times + self._shift)
+
+    def curve(self, name: str, places: Indices, variance: bool = False) -> Array:
+        """The values of a series, or their variances, at some of its places."""
+        design, found = self._design, np.empty(len(places))
+        ask = self._solution.variances if variance else self._solution.values
+        for run, _, rows in (block for block in design.blocks if block.name == name):
+            if (own := (places >= rows.start) & (places < rows.stop)).any():
+                found[own] = ask(run, design.forms[name], design.times[places[own]] + self._shift)
+        return found
