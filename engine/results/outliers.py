@@ -50,7 +50,7 @@ def _roughness(residuals: Array) -> float:
 
 
 def _jagged(residuals: Array) -> Mask:
-    """The few residuals that dwarf the others; else the one at the sharpest bend whose removal smooths most."""
+    """The few residuals that dwarf the others; else the one that causes the sharpest bend."""
     sizes, places = np.abs(residuals), np.arange(len(residuals))
     huge = sizes >= max(sizes.max() / 3, _DWARFS * np.partition(sizes, len(sizes) // 2)[len(sizes) // 2])
     if 0 < 4 * huge.sum() <= len(sizes):

@@ -241,6 +241,7 @@ class FitResult:
                 "initial": {key: {"estimate": x, "stderr": s} for key, (x, s) in self.initial.items()},
                 "noise_sd": self.noise_sd,
                 "time": {"column": axis.name, "origin": axis.origin, "unit": axis.unit},
+                "reading": self.observations.reading and self.observations.reading.to_dict(),
                 "poles": pole_rows(self._fits),
                 "diagnostics": self.diagnostics,
                 "warnings": self.warnings,
