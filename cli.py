@@ -94,7 +94,7 @@ def _output(context: click.Context, option: click.Parameter, name: str | None) -
     if path.is_dir() or not path.parent.is_dir():
         problem = "is a folder" if path.is_dir() else "is in a folder that does not exist"
         raise click.BadParameter(f"{name} {problem}.")
-    endings = _ENDINGS.get(str(option.name))
+    endings = _ENDINGS.get(str(option.name).removesuffix("_profiles"))
     if endings and path.suffix.lower() not in endings:
         raise click.BadParameter(f"{name} must end in {' or '.join(endings[:3])}.")
     return path
@@ -185,6 +185,9 @@ def commands() -> None:
 @click.option(
     "--study", metavar="FILE.toml", callback=_output, help="Write the campaign that checks this fit."
 )
+@click.option("--intervals", metavar="KIND", help="wald (default), profile or bootstrap.")
+@click.option("--validate", metavar="FILE", help="Also simulate these other data with the fitted parameters.")
+@click.option("--plot-profiles", metavar="FILE", callback=_output, help="Draw the profile of each estimate.")
 @_json
 @_plot
 @_reading
@@ -198,6 +201,7 @@ def fit(
     study: Path | None,
     as_json: bool,
     plot: Path | None,
+    plot_profiles: Path | None,
     **options: Any,
 ) -> int:
     """Fit a model to a data set.
@@ -225,6 +229,8 @@ def fit(
         _save(result.plot(), plot)
     if study:
         _write_study(result, study)
+    if plot_profiles and result.status == "ok":
+        _save(result.plot("profile"), plot_profiles)
     return 0 if result.status == "ok" else NO_RESULT
 
 
@@ -237,6 +243,65 @@ def _write_study(result: Any, path: Path) -> None:
     Campaign.from_fit(result).save(path)
     command = shlex.join(["data2ld", "submit", str(path), "--store", str(path.with_suffix(".zarr"))])
     click.echo(f"Wrote the study. To run it: {command}", err=True)
+
+
+@commands.command()
+@click.argument("data")
+@click.argument("models", metavar="MODEL...", nargs=-1, required=True)
+@click.option("--method", default="data2ld", metavar="NAME", help="data2ld (default), nls or sa.")
+@click.option("--input", "inputs", metavar="NAME", multiple=True, help="A name that is a measured input.")
+@click.option("--noise", metavar="KIND", multiple=True, help="The noise of every model, as for fit.")
+@_json
+@_reading
+def compare(
+    data: str,
+    models: tuple[str, ...],
+    method: str,
+    inputs: tuple[str, ...],
+    noise: tuple[str, ...],
+    as_json: bool,
+    **options: Any,
+) -> int:
+    """Fit several models to one data set, and rank them by AIC and BIC."""
+    from data2ld.engine.internal import compare_arguments
+
+    given = {name: value for name, value in options.items() if value not in (None, (), {})}
+    with redirect_stdout(sys.stderr):
+        found = compare_arguments(data, models, method, inputs=inputs, noise=noise, **given)
+    _print(found, as_json)
+    return NO_RESULT if found.best is None else 0
+
+
+@commands.command()
+@click.argument("model")
+@click.argument("more_times", metavar="", nargs=-1)
+@click.option("--times", required=True, metavar="LIST", help="Such as 0,1,2.5 or START:STOP:STEP.")
+@click.option(
+    "--set",
+    "--parameter",
+    "values",
+    metavar="NAME=VALUE",
+    multiple=True,
+    callback=_pairs,
+    help="A parameter's value, or a state's first.",
+)
+@click.option(
+    "--input", "inputs", metavar="NAME[=VALUE]", multiple=True, help="An input, and a constant value."
+)
+@click.option("--inputs", "table", metavar="FILE", help="A table of the inputs over time.")
+@click.option("--doses", metavar="FILE", help="A table of event rows, with TIME and AMT.")
+@_json
+@click.option("--plot", metavar="FILE", callback=_output, help="Draw the solution: .png, .pdf or .svg.")
+def simulate(
+    model: str, times: str, more_times: tuple[str, ...], as_json: bool, plot: Path | None, **given: Any
+) -> None:
+    """Solve a model with no data, and print the solution as CSV."""
+    from data2ld.engine.internal import simulate_arguments
+
+    found = simulate_arguments(model, " ".join([times, *more_times]), **given)
+    _print(found, as_json)
+    if plot:
+        _save(found.plot(), plot)
 
 
 @commands.command()

@@ -43,14 +43,16 @@ NOISES: dict[str, tuple[list[str], Callable[[np.random.Generator], Any]]] = {
 
 
 def _held(noise: str, replicates: int) -> dict[str, list[list[bool]]]:
-    """By kind, for each data set and quantity. A fit that is not ok and a limit that is lost count as misses."""
+    """By kind, data set and quantity. A fit that is not ok and a limit that is lost count as misses."""
     (words, draw), held = NOISES[noise], dict[str, list[list[bool]]]()
     model = MODEL.with_noise(*words)
     for seed in range(replicates):
         result = fit(model, {"t": TIMES, "conc": draw(np.random.default_rng(seed))}, "nls", seed=seed)
         for kind in ("wald", "profile", "bootstrap")[: 2 + (seed % BOOTSTRAPPED == 0)]:
             ends = result.interval(kind=kind)
-            held.setdefault(kind, []).append([ends[name][0] <= x <= ends[name][1] for name, x in TRUTH.items()])
+            held.setdefault(kind, []).append(
+                [ends[name][0] <= x <= ends[name][1] for name, x in TRUTH.items()]
+            )
     return held
 
 
@@ -58,7 +60,10 @@ def coverage(unit: float, folder: Path, replicates: int = 1000, noises: Sequence
     for noise in noises or NOISES:
         for kind, held in _held(noise, replicates).items():
             shares = 100 * np.mean(held, axis=0)
-            what, measured = f"{noise} noise, {kind} ({len(held):,} data sets)", f"{shares.min():.1f}-{shares.max():.1f}%"
+            what, measured = (
+                f"{noise} noise, {kind} ({len(held):,} data sets)",
+                f"{shares.min():.1f}-{shares.max():.1f}%",
+            )
             if kind == "profile":
                 yield Line(what, measured, "92-98%", bool(shares.min() >= 92 and shares.max() <= 98))
             else:

@@ -18,6 +18,7 @@ def main() -> None:
     import ceilings
     import crowd
     import engine_speed
+    import intervals
     import paper
     import peers
     import service_speed
@@ -33,6 +34,7 @@ def main() -> None:
         "scale": service_speed.scale,
         "ceilings": ceilings.ceilings,
         "crowd": crowd.crowd,
+        "intervals": intervals.coverage,
         "peers": peers.peers,
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -16,7 +16,9 @@ def test_every_link_has_its_page_and_heading(checkout):
                 assert anchor in slugs, f"{page.name} links to {file}#{anchor}"
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/fitting.md", "docs/own-method.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/fitting.md", "docs/intervals.md", "docs/using.md", "docs/own-method.md"]
+)
 def test_the_examples_fit(checkout, monkeypatch, page):
     monkeypatch.chdir(checkout)
     names = {}
