@@ -40,7 +40,7 @@ def _names_times(system: System) -> bool:
     trees = [tree for form in forms for tree in (form.forcing, *(term.coefficient for term in form.terms))]
     return (
         system.initial_time is not None
-        or any(form.impulses for form in forms)
+        or any(form.impulses or any(key.input is None for key, _ in form.events) for form in forms)
         or any(leaf.op in ("time", "step") for tree in trees for leaf in ex.leaves(tree))
         or any(parameter.period for parameter in system.parameters)
         or any(basis.breaks or basis.period for basis in system.bases.values())

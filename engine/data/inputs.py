@@ -51,8 +51,9 @@ def check_input(table: Table, system: System, name: str, experiment: Experiment)
     last = max(series.times[-1] for series in experiment.series.values())
     if system.initial_time is not None:
         first = min(first, system.initial_time)
-    ends_early = times[-1] < last and system.inputs[name] == "linear"
-    if (times[0] > first or ends_early) and (values != values[0]).any():
+    ends_early = times[-1] < last and system.inputs[name] != "previous"
+    starts_late = times[0] > first and name not in system.before and system.inputs[name] != "next"
+    if (starts_late or ends_early) and (values != values[0]).any():
         table.warnings.append(
             f"The input {name} is known{where} only from {times[0]:g} to {times[-1]:g}; "
             "its first and last values were held beyond."

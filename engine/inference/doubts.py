@@ -10,7 +10,9 @@ from data2ld.engine.inference.covariance import LEAST_FREEDOM
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.inference.identify import BlindSpot
 from data2ld.engine.problem.design import Design
+from data2ld.engine.problem.moments import moments
 
+_ON_CORNER = 1e-6  # of the gap between samples
 _FEW = 4  # degrees of freedom
 _RUNAWAY = 100  # times the expected size
 
@@ -67,6 +69,26 @@ def _report_blind_spot(fits: Fits, row: int, hidden: list[int]) -> None:
         )
 
 
+def _report_events(fits: Fits) -> None:
+    design, verdicts = fits.sample.design, fits.verdicts
+    for moment in moments(design):
+        corner, hidden = moment.corner(fits.theta), fits.hidden[:, moment.moves].any(axis=1)
+        for row in np.flatnonzero(
+            (np.abs(corner.distance) < _ON_CORNER * corner.gap) & ~hidden & ~verdicts.failed
+        ):
+            text = (
+                f"The estimate of {listed(moment.names)} puts an event on a sampling time. The fit has "
+                "a corner there, so the standard errors mean little: use --intervals profile."
+            )
+            verdicts.warn(row, Flag.ON_CORNER, text)
+        for row in np.flatnonzero(hidden & ~verdicts.failed) if moment.input and not moment.runs else ():
+            text = (
+                f"The input {moment.input} never changes, so its delay has no effect. If it was switched "
+                f"on at its first sample, say so under [inputs]: {moment.input} = {{ before = 0 }}."
+            )
+            verdicts.warn(row, Flag.UNDETERMINED, text)
+
+
 def report_doubts(fits: Fits) -> None:
     design, verdicts = fits.sample.design, fits.verdicts
     for row in fits.blind:
@@ -75,6 +97,7 @@ def report_doubts(fits: Fits) -> None:
     for row, k in zip(*np.nonzero((fits.theta <= design.lower) | (fits.theta >= design.upper)), strict=True):
         text = f"{design.parameters[k]} is on its bound, where standard errors are only a rough guide."
         verdicts.warn(row, Flag.ON_BOUND, text)
+    _report_events(fits)
     exhausted = fits.freedom < LEAST_FREEDOM
     verdicts.reject(
         exhausted, "The fit has as many unknowns as observations. Add data, or fix some parameters."

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -14,24 +14,29 @@ from data2ld.engine.base.textfile import shorten
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.derived import Definitions
 from data2ld.engine.language.dosing import read_dosing
+from data2ld.engine.language.events import is_moment
 from data2ld.engine.language.explicit import Budget, Derivative, as_linear, eliminate, solve, spell
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.noise import choose_noise
 from data2ld.engine.language.parser import RESERVED, Form, Scope, parse
 from data2ld.engine.language.partial import refuse_partial_derivatives
-from data2ld.engine.language.system import BasisChoice, Linear, Parameter, System
+from data2ld.engine.language.system import BasisChoice, Impulse, Linear, Parameter, System
 from data2ld.engine.language.tables import BasisTable, ModelTables
 from data2ld.engine.language.tokens import Source, is_name, scan
 
 
-def _find_states(sources: list[Source]) -> dict[str, None]:
+def _find_states(sources: list[Source], inputs: Collection[str]) -> dict[str, None]:
     states: dict[str, None] = {}
     for source in sources:
         for token in source.tokens:
-            if token.order:
+            if token.order and token.text not in inputs:
                 if token.text in RESERVED:
                     raise source.error(f"{token.text} cannot be a state: t is time, pi is π. Rename it.")
                 states[token.text] = None
+    if len(states) < len(
+        sources
+    ):  # then an input with a derivative was meant as a state, and is refused as both
+        states |= {token.text: None for source in sources for token in source.tokens if token.order}
     if (count := max(len(states), len(sources))) > MAX_STATES:
         raise InputError(f"The model has {count:,} states, past the limit of {MAX_STATES}. Use fewer.")
     return states
@@ -62,14 +67,14 @@ def _measurable(form: Form, source: Source, solved: Mapping[Derivative, Form], b
     orders = dict(solved.keys())
     budget.spend(form.values(), source)
     for key in form:
-        if isinstance(key, float):
+        if isinstance(key, float) or (isinstance(key, Impulse) and key.input is None):
             raise source.error("an impulse cannot be measured. Move it to an equation.")
-        if key is not None and key[1] > orders[key[0]]:
+        if isinstance(key, tuple) and key[1] > orders[key[0]]:
             highest = spell((key[0], orders[key[0]]))
             raise source.error(f"the equations do not give {spell(key)}. Go no higher than {highest}.")
-    if not form.keys() - {None}:
+    if not any(isinstance(key, tuple) for key in form):
         raise source.error(f"it holds no state. Make it a combination of {shorten(', '.join(orders))}.")
-    return as_linear(eliminate(form, solved, source, budget))._replace(impulses=())
+    return as_linear(eliminate(form, solved, source, budget))._replace(impulses=(), events=())
 
 
 def _constant(given: float | str, place: str, scope: Scope, what: str = "it") -> Expr:
@@ -78,7 +83,7 @@ def _constant(given: float | str, place: str, scope: Scope, what: str = "it") ->
     source = scan(given, place)
     form = parse(source, scope)
     value = form.get(None, ex.ZERO)
-    if form.keys() - {None} or any(x.op in ("time", "step", "function") for x in ex.leaves(value)):
+    if form.keys() - {None} or not is_moment(value):
         raise source.error(f"{what} cannot depend on states or time. Use parameters and inputs.")
     return value
 
@@ -215,7 +220,7 @@ def assemble(tables: ModelTables) -> System:
     if sum(len(text) for text in texts if isinstance(text, str)) > MAX_MODEL_LENGTH:
         raise InputError(f"The model is past the limit of {MAX_MODEL_LENGTH:,} characters. Shorten it.")
     sources = [scan(text, f"equation {n}") for n, text in enumerate(tables.equations, 1)]
-    states = _find_states(sources)
+    states = _find_states(sources, tables.inputs)
     scope, budget = Scope(states, _declare(tables, states)), Budget()
     definitions = Definitions(tables.derived, scope, budget)
     scope.declared = {**scope.declared, **definitions.shorthands(tables.outputs)}
@@ -246,4 +251,5 @@ def assemble(tables: ModelTables) -> System:
         noise=choose_noise(tables.noise, orders, outputs),
         doses=doses,
         derived=derived,
+        before={name: table.before for name, table in tables.inputs.items() if table.before is not None},
     )

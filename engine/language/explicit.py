@@ -15,7 +15,7 @@ from data2ld.engine.base.limits import MAX_NESTING, MAX_SYMBOLS
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.parser import Form, scale, total, with_constants_checked
-from data2ld.engine.language.system import Linear, Term
+from data2ld.engine.language.system import Impulse, Linear, Term
 from data2ld.engine.language.tokens import Source
 
 Derivative = tuple[str, int]
@@ -50,7 +50,7 @@ def _sample(tree: Expr) -> float:
     """The value at one arbitrary point, with a sum that cancels to rounding error taken as zero."""
     if tree.op == "number":
         return float(tree.args[0])
-    if tree.op in ex.LEAVES:
+    if tree.op in ex.LEAVES or tree.op in ("gate", "delayed"):
         return 1 + zlib.crc32(repr(tree).encode()) / 2**32
     values = [_sample(operand) for operand in tree.args]
     if tree.op == "add":
@@ -160,4 +160,7 @@ def solve(
 def as_linear(form: Form) -> Linear:
     terms = sorted((key, value) for key, value in form.items() if isinstance(key, tuple))
     impulses = sorted((key, value) for key, value in form.items() if isinstance(key, float))
-    return Linear(tuple(Term(*key, value) for key, value in terms), form.get(None, ex.ZERO), tuple(impulses))
+    events = tuple((key, value) for key, value in form.items() if isinstance(key, Impulse))
+    return Linear(
+        tuple(Term(*key, value) for key, value in terms), form.get(None, ex.ZERO), tuple(impulses), events
+    )

@@ -6,9 +6,12 @@
 | time | none |
 | step | the time of the jump: 0 before it, 1 from it on |
 | parameter, input, function | the name; `function` is an unknown function of time |
+| slope | an input's name: its derivative between its samples |
 | shape | an unknown function's name and the index of one of its basis functions |
 | measure | only in [derived]: the fields of a `Measure`, such as the area under a curve |
 | live | the index of a number that the exact solution keeps up to date; 0 is its clock |
+| gate | time, and the tree of the moment from which it is 1: a step whose time is no number |
+| delayed | an input or its slope, and the tree of its delay |
 | add, mul | two or more trees; a number, if there is one, comes first |
 | pow | base and exponent; division and `sqrt` are powers |
 | exp, log, sin, cos | one tree |
@@ -26,7 +29,9 @@ class Expr(NamedTuple):
     args: tuple[Any, ...] = ()
 
 
-LEAVES = frozenset({"number", "time", "step", "parameter", "input", "function", "shape", "measure", "live"})
+LEAVES = frozenset(
+    {"number", "time", "step", "parameter", "input", "slope", "function", "shape", "measure", "live"}
+)
 FUNCTIONS: dict[str, Callable[[float], float]] = {
     "exp": math.exp,
     "log": math.log,
@@ -98,6 +103,21 @@ def call(name: str, x: Expr) -> Expr:
     return _fold(FUNCTIONS[name], x.args[0]) if x.op == "number" else Expr(name, (x,))
 
 
+def step(moment: Expr) -> Expr:
+    return Expr("step", moment.args) if moment.op == "number" else Expr("gate", (TIME, moment))
+
+
+def delayed(signal: Expr, delay: Expr) -> Expr:
+    return signal if delay == ZERO else Expr("delayed", (signal, delay))
+
+
+def nodes(x: Expr) -> Iterator[Expr]:
+    """The tree and all the trees within it."""
+    yield x
+    for operand in () if x.op in LEAVES else x.args:
+        yield from nodes(operand)
+
+
 def leaves(x: Expr) -> Iterator[Expr]:
     if x.op in LEAVES:
         yield x
@@ -110,7 +130,15 @@ def substitute(x: Expr, replace: Callable[[Expr], Expr]) -> Expr:
     """The tree with `replace` applied to each leaf."""
     if x.op in LEAVES:
         return replace(x)
-    operands = [substitute(operand, replace) for operand in x.args]
+    return rebuild(x, [substitute(operand, replace) for operand in x.args])
+
+
+def rebuild(x: Expr, operands: list[Expr]) -> Expr:
+    """The same operation on other operands."""
+    if x.op == "gate":
+        return step(operands[1])
+    if x.op == "delayed":
+        return delayed(*operands)
     if x.op == "pow":
         return power(*operands)
     if x.op in FUNCTIONS:

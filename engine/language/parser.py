@@ -18,12 +18,9 @@ from data2ld.engine.base.errors import InputError, suggest
 from data2ld.engine.base.limits import MAX_NESTING
 from data2ld.engine.base.textfile import shorten
 from data2ld.engine.language import expression as ex
+from data2ld.engine.language.events import Form, Key, delay_in, input_form, is_impulse, is_moment, jump
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.tokens import Source, Token, scan
-
-# A sum of coefficient × key. A key is a state's derivative, the time of an impulse, or None for 1.
-Key = tuple[str, int] | float | None
-Form = dict[Key, Expr]
 
 _ARGUMENTS = {"exp": 1, "log": 1, "ln": 1, "sqrt": 1, "sin": 1, "cos": 1, "step": 1, "pulse": 2, "impulse": 1}
 RESERVED = {"t": ex.TIME, "pi": ex.number(math.pi), "π": ex.number(math.pi)}
@@ -54,10 +51,6 @@ def scale(form: Form, *factors: Expr) -> Form:
 
 def _is_coefficient(form: Form) -> bool:
     return len(form) == 1 and None in form
-
-
-def _step(time: float) -> Expr:
-    return Expr("step", (time,))
 
 
 class Parser:
@@ -101,9 +94,10 @@ class Parser:
         raise self.source.error(problem)
 
     def nonlinear(self, first: Token, *forms: Form) -> InputError:
-        if any(isinstance(key, float) for form in forms for key in form):
+        if any(is_impulse(key) for form in forms for key in form):
             return self.source.error(
-                f"{self.since(first)} has no meaning. An impulse may only be multiplied by a coefficient."
+                f"{self.since(first)} has no meaning. An impulse may only be multiplied by a coefficient, "
+                "and so may the derivative of an input."
             )
         return self.source.error(
             f"{self.since(first)} is not linear in the states. A state may only be multiplied by "
@@ -185,10 +179,13 @@ class Parser:
         where = "at the end" if token.kind == "end" else f"before the {token.text} at character {token.end}"
         raise self.source.error(f"a term is missing {where}. Put a number, a name or a bracket there.")
 
-    def name(self, token: Token) -> Form:
+    def name(self, token: Token, delay: Expr = ex.ZERO) -> Form:
         name = token.text
         if name in self.scope.states:
             return {(name, token.order): ex.ONE}
+        if self.scope.declared.get(name) == Expr("input", (name,)):
+            self.scope.used.setdefault(name, self.source)
+            return input_form(name, token.order, delay)
         if token.order:
             raise self.source.error(
                 f"{shorten(name)} has a derivative but is not a state. {suggest(name, self.scope.states)}"
@@ -225,23 +222,15 @@ class Parser:
         return {None: ex.call("log" if name == "ln" else name, values[0])}
 
     def jump(self, name: str, values: list[Expr], text: str) -> Form:
-        for leaf in (leaf for value in values for leaf in ex.leaves(value)):
-            if leaf.op == "parameter":
-                raise self.source.error(
-                    f"the time of the jump in {text} cannot be estimated. Give a number, "
-                    f"or fix it under [parameters]: {leaf.args[0]} = {{ value = ... }}."
-                )
-            if leaf.op != "number":
-                usage = "pulse(14, 15)" if name == "pulse" else f"{name}(14)"
-                raise self.source.error(f"{text} takes only the constant time of the jump, as in {usage}.")
-        start, end = values[0].args[0], values[-1].args[0]
-        if name == "impulse":
-            return {start: ex.ONE}
-        if name == "step":
-            return {None: _step(start)}
-        if end <= start:
+        if not all(map(is_moment, values)):
+            usage = "pulse(14, 15) or pulse(t0, t1)" if name == "pulse" else f"{name}(14) or {name}(t0)"
+            raise self.source.error(f"{text} takes only the constant time of the jump, as in {usage}.")
+        start, end = values[0], values[-1]
+        if name == "pulse" and (
+            start == end or (start.op == end.op == "number" and end.args[0] < start.args[0])
+        ):
             raise self.source.error(f"{text} does not end after it starts. Write pulse(start, end).")
-        return {None: ex.add(_step(start), ex.negate(_step(end)))}
+        return jump(name, start, end)
 
     def function_of_time(self, token: Token, arguments: list[Form]) -> Form:
         name, text = token.text, self.since(token)
@@ -250,8 +239,15 @@ class Parser:
         if name in self.scope.states or meaning in ("input", "function") or token.order:
             if of_time:
                 return self.name(token)
+            if meaning == "input":
+                plain = len(arguments) == 1 and _is_coefficient(arguments[0])
+                if plain and (delay := delay_in(arguments[0][None])):
+                    return self.name(token, delay)
+                raise self.source.error(
+                    f"{text}: an input can only be delayed, as in {name}(t - d). Write * for a product."
+                )
             raise self.source.error(
-                f"{text}: {name} can be taken only at time t. "
+                f"{text}: {name} can be taken only at time t, and only an input can be delayed. "
                 "Write * for a product, and give initial values under [initial]."
             )
         near = suggest(name, _ARGUMENTS)

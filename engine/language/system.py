@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
+from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.noise import NoiseChoice
 
@@ -20,12 +21,35 @@ class Term(NamedTuple):
     coefficient: Expr
 
 
+@dataclass(frozen=True)
+class Impulse:
+    """A unit impulse at `time`. With an `input`, one at each of its samples, `time` later.
+
+    That one's size is the jump there of the input (`jump` 0) or of its slope (1), and `order` times derived.
+    """
+
+    time: Expr
+    input: str | None = None
+    jump: int = 0
+    order: int = 0
+
+
 class Linear(NamedTuple):
     """Σ terms + forcing + Σ size × impulse(time). No two terms share a state and a derivative."""
 
     terms: tuple[Term, ...]
     forcing: Expr
     impulses: tuple[tuple[float, Expr], ...] = ()
+    events: tuple[tuple[Impulse, Expr], ...] = ()  # the impulses whose time is no number
+
+    def expressions(self) -> list[Expr]:
+        sizes = [size for _, size in (*self.impulses, *self.events)]
+        return [
+            *(term.coefficient for term in self.terms),
+            self.forcing,
+            *sizes,
+            *(key.time for key, _ in self.events),
+        ]
 
 
 @dataclass(frozen=True)
@@ -71,10 +95,25 @@ class System:
     outputs: Mapping[str, Linear]  # without impulses
     parameters: tuple[Parameter, ...]  # the free ones, in order of first appearance
     fixed: Mapping[str, float]
-    inputs: Mapping[str, Literal["linear", "previous"]]
+    inputs: Mapping[str, Literal["linear", "previous", "next"]]
     initial_time: float | None
     initial: Mapping[tuple[str, int], Expr]  # by state and derivative; the rest are estimated
     bases: Mapping[str, BasisChoice]  # of every state
     noise: NoiseChoice
     doses: Dosing | None = None  # with it, `initial` is complete
     derived: Mapping[str, Expr] = field(default_factory=dict)
+    before: Mapping[str, float] = field(default_factory=dict)  # an input's value before its first sample
+
+    def expressions(self) -> list[Expr]:
+        """All on which the solution depends."""
+        forms = (*self.equations.values(), *self.outputs.values())
+        dosing = (*self.doses.scale.values(), *self.doses.lag.values()) if self.doses else ()
+        return [*(x for form in forms for x in form.expressions()), *self.initial.values(), *dosing]
+
+    def moments(self) -> list[tuple[str | None, Expr]]:
+        """The times of events that are no numbers, the lags of doses, and the delays, each with its input."""
+        nodes = [node for x in self.expressions() for node in ex.nodes(x) if node.op in ("gate", "delayed")]
+        found = [(node.args[0].args[0] if node.op == "delayed" else None, node.args[1]) for node in nodes]
+        found += [(key.input, key.time) for form in self.equations.values() for key, _ in form.events]
+        found += [(None, lag) for lag in (self.doses.lag.values() if self.doses else ())]
+        return [pair for pair in dict.fromkeys(found) if pair[1] != ex.ZERO]

@@ -59,6 +59,7 @@ class ParameterTable(Schema):
     fourier: _Size | None = None
     steps: _Size | None = None
     period: _Period | None = None
+    per: Annotated[Literal["experiment"], AnyCase] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -71,7 +72,9 @@ class ParameterTable(Schema):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        kinds = [key for key in ("value", "spline", "fourier", "steps") if getattr(self, key) is not None]
+        kinds = [
+            key for key in ("value", "spline", "fourier", "steps", "per") if getattr(self, key) is not None
+        ]
         if self.value is not None and self.start is not None:
             kinds.append("start")
         if len(kinds) > 1:
@@ -92,11 +95,12 @@ class ParameterTable(Schema):
         kinds: tuple[Literal["spline", "fourier", "steps"], ...] = ("spline", "fourier", "steps")
         kind = next((kind for kind in kinds if getattr(self, kind)), None)
         size = getattr(self, kind) if kind else 1
-        return Parameter(name, self.start, self.min, self.max, kind, size, self.period)
+        return Parameter(name, self.start, self.min, self.max, kind, size, self.period, self.per is not None)
 
 
 class InputTable(Schema):
-    hold: Annotated[Literal["linear", "previous"], AnyCase] = "linear"
+    hold: Annotated[Literal["linear", "previous", "next"], AnyCase] = "linear"
+    before: Number | None = None
 
 
 def _one_or_by_state(given: Any, number: Callable[[Any], Any]) -> Any:

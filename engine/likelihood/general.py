@@ -14,6 +14,7 @@ from data2ld.engine.inference.arrow import Arrow, Quadratic
 from data2ld.engine.inference.covariance import Errors, invert
 from data2ld.engine.inference.identify import BlindSpot, find_blind_spots
 from data2ld.engine.kernels.trust_region import NOT_FINITE
+from data2ld.engine.likelihood.corners import pass_corners
 from data2ld.engine.likelihood.objective import Steering
 from data2ld.engine.likelihood.scoring import gather, score
 from data2ld.engine.noise import dual
@@ -130,7 +131,17 @@ class Likelihood:
 
     def minimise(self, rows: Indices, start: Array, levels: Array | None = None, **steering: Any) -> Maxima:
         """One search from each point, for the data set in `rows`. The keywords are those of `Steering`."""
-        noise, unknowns, how = self.noise, self.unknowns, Steering(**steering)
+        how = Steering(**steering)
+        maxima = self._climb(rows, start, levels, how)
+
+        def again(jobs: Indices, points: Array, held: Mask) -> Maxima:
+            return self._climb(rows[jobs], points, maxima.levels[jobs], how.part(jobs, held))
+
+        pass_corners(self.sample, maxima, again, lambda own: own.deviance, how.evaluations)
+        return maxima
+
+    def _climb(self, rows: Indices, start: Array, levels: Array | None, how: Steering) -> Maxima:
+        noise, unknowns = self.noise, self.unknowns
         if levels is None:
             levels = np.vstack(
                 [self.first_levels(rows[own], start[own]) for own in chunks(len(rows), self.design)]

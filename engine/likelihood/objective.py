@@ -21,6 +21,7 @@ from data2ld.engine.inference.verdicts import Verdicts
 from data2ld.engine.kernels import exact_jobs
 from data2ld.engine.kernels.exact_jobs import Projection, Targets
 from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE, make_scratch, make_searches
+from data2ld.engine.likelihood.corners import pass_corners
 from data2ld.engine.likelihood.solution import ExactSolutions
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.propagate.propagator import MOST_STEPS, at_observations
@@ -36,6 +37,19 @@ class Steering(NamedTuple):
     logarithmic: Mask | None = None  # (U,): unknowns that step in their logarithm
     scale: Array | None = None  # (jobs, U): their sizes, in place of the sample's
     steps: float = MOST_STEPS / 10  # of one solution, where coefficients vary
+
+    def part(self, jobs: Indices, held: Mask) -> "Steering":
+        """For some of the jobs, with further unknowns held."""
+
+        def own(x: Any, dimensions: int) -> Any:
+            return x[jobs] if np.ndim(x) == dimensions else x
+
+        return self._replace(
+            tolerance=own(self.tolerance, 1),
+            evaluations=own(self.evaluations, 1),
+            held=held if self.held is None else held | own(self.held, 2),
+            scale=own(self.scale, 2),
+        )
 
 
 @dataclass
@@ -103,7 +117,17 @@ class Objective:
         If `start` is θ alone, the initial values are first solved for. The precision stays as it is given,
         by default the sample's first guess: see `settle`.
         """
-        sample, unknowns, how = self.sample, self.unknowns, Steering(**steering)
+        how = Steering(**steering)
+        optima = self._descend(rows, start, precision, how)
+
+        def again(jobs: Indices, points: Array, held: Mask) -> Optima:
+            return self._descend(rows[jobs], points, optima.precision[jobs], how.part(jobs, held))
+
+        pass_corners(self.sample, optima, again, lambda own: -self.loglik(own), how.evaluations)
+        return optima
+
+    def _descend(self, rows: Indices, start: Array, precision: Array | None, how: Steering) -> Optima:
+        sample, unknowns = self.sample, self.unknowns
         precision = sample.precision[rows] if precision is None else precision.copy()
         whole = start.shape[1] == unknowns.size
         linear = unknowns.is_initial & (not whole)

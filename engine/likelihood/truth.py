@@ -43,6 +43,7 @@ def _with_functions(design: Design, trees: Mapping[str, Expr]) -> Design:
                 tuple(term._replace(coefficient=known(term.coefficient)) for term in form.terms),
                 known(form.forcing),
                 tuple((time, known(size)) for time, size in form.impulses),
+                tuple((impulse, known(size)) for impulse, size in form.events),
             )
             for name, form in forms.items()
         }

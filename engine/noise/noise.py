@@ -20,7 +20,7 @@ from data2ld.engine.noise.scales import SCALES
 from data2ld.engine.noise.student import Student
 from data2ld.engine.noise.track import Filter, Hidden, Track, lay_track
 from data2ld.engine.problem.design import Block, Design
-from data2ld.engine.propagate.propagator import Request
+from data2ld.engine.propagate.propagator import Request, observed_request
 
 
 class Innovations(NamedTuple):
@@ -32,7 +32,7 @@ class Innovations(NamedTuple):
 
 
 def observed(design: Design, blocks: Sequence[Block]) -> list[Request]:
-    return [Request(run, design.forms[name], design.times[rows]) for run, name, rows in blocks]
+    return [observed_request(design, block) for block in blocks]
 
 
 class Group:

@@ -6,13 +6,14 @@ Times here count from `origin`, the first time in the data, so that a distant ze
 import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.base.errors import InputError
-from data2ld.engine.data.observations import Observations, Series
+from data2ld.engine.data.observations import Doses, Observations, Series
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.model import Model
@@ -38,6 +39,7 @@ class Run(NamedTuple):
     initial_time: float
     times: Array  # of its observations: distinct and rising
     inputs: Mapping[str, Series]
+    doses: Doses | None = None
 
 
 def component(state: str, derivative: int = 0) -> Linear:
@@ -54,8 +56,6 @@ class Design:
     def __init__(self, model: Model, observations: Observations, system: System | None = None) -> None:
         self.model, self.data, self.system = model, observations, system or model._system
         self._kept: dict[Hashable, Any] = {}
-        if self.system.doses:
-            raise InputError("[doses] cannot be fitted yet. Write the doses with impulse().")
         self.states = tuple(self.system.orders)
         self.components = [(s, k) for s, order in self.system.orders.items() for k in range(order)]
         self.place = {key: k for k, key in enumerate(self.components)}
@@ -64,6 +64,7 @@ class Design:
         self._list_unknowns()
         self._lay_out()
         self._check_bases()
+        self._check_events()
 
     def _list_unknowns(self) -> None:
         declared = self.system.parameters
@@ -110,7 +111,8 @@ class Design:
                     f"The data{whose} are all at one time, so they show no change. "
                     "Add other times, or an earlier t under [initial]."
                 )
-            self.runs.append(Run(start, end, first, times, inputs))
+            doses = experiment.doses and replace(experiment.doses, times=experiment.doses.times - origin)
+            self.runs.append(Run(start, end, first, times, inputs, doses))
         self.span = min(run.start for run in self.runs), max(run.end for run in self.runs)
         self.values = np.concatenate([s.values for s in every])
         self.weights = np.concatenate(
@@ -137,6 +139,57 @@ class Design:
                     f"{choice.breaks[-1]:.15g}, but the fit runs from {first:.15g} to {last:.15g}. "
                     "Extend the breaks to cover it."
                 )
+
+    def varies(self, name: str) -> bool:
+        """Whether an input changes within some experiment."""
+        before = self.system.before.get(name)
+
+        def changes(run: Run) -> bool:
+            times, values = run.inputs[name].times, run.inputs[name].values
+            return bool(
+                (values != values[0]).any() or (before not in (None, values[0]) and times[0] > run.start)
+            )
+
+        return self.keep(("varies", name), lambda: any(map(changes, self.runs)))
+
+    def is_steady(self, x: Expr) -> bool:
+        """Whether an expression is constant within each experiment."""
+        plain = all(node.op not in ("time", "step", "slope", "function", "delayed") for node in ex.nodes(x))
+        return plain and not any(leaf.op == "input" and self.varies(leaf.args[0]) for leaf in ex.leaves(x))
+
+    def _check_events(self) -> None:
+        system, self.moments = self.system, self.system.moments()
+        for leaf in (leaf for _, moment in self.moments for leaf in ex.leaves(moment)):
+            if not self.is_steady(leaf):
+                raise InputError(
+                    f"The input {leaf.args[0]} sets the time of an event, but it changes within an "
+                    "experiment. Give it one value in each, and tell them apart with --experiment."
+                )
+        if system.doses and any(run.doses is None for run in self.runs):
+            raise InputError("The model has [doses], but the data have none. Give event rows, with AMT.")
+        if any(run.doses and run.doses.intervals.any() for run in self.runs):
+            forms = system.equations.values()
+            if any(f.impulses or f.events or not all(map(self.is_steady, coefficients(f))) for f in forms):
+                raise InputError(
+                    "A steady state (SS) needs equations that do not change in time, by t, steps or inputs. "
+                    "Write out the earlier doses, with ADDL."
+                )
+
+    @cached_property
+    def unsmoothable(self) -> str | None:
+        """The feature, if any, that only the exact solution supports."""
+        if self.system.doses:
+            return "[doses]"
+        if any(p.per_experiment for p in self.system.parameters):
+            return "a parameter for each experiment"
+        if self.moments:
+            return "a delay" if self.moments[0][0] else "an event whose time is not a number"
+        slopes = any(leaf.op == "slope" for x in self.system.expressions() for leaf in ex.leaves(x))
+        return (
+            "the derivative of an input"
+            if slopes or any(f.events for f in self.system.equations.values())
+            else None
+        )
 
     @property
     def free_values(self) -> int:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -13,6 +13,7 @@ from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.system import Parameter
 from data2ld.engine.problem.design import Design, coefficients
+from data2ld.engine.problem.dosing import instant
 
 _CALLS: dict[str, Callable[..., Any]] = {
     "add": lambda *terms: reduce(np.add, terms),
@@ -49,41 +50,108 @@ def shapes(design: Design, function: Parameter, times: Array) -> Array:
     return np.asarray(BSpline.design_matrix(np.clip(times, *design.span), knots, order - 1).toarray())
 
 
-class Clock:
-    """Evaluates expressions without parameters at some times of one experiment."""
+class Pieces(NamedTuple):
+    """A polynomial in the time since each break, after one for all the time before the first."""
 
-    def __init__(self, design: Design, run: int, times: Array) -> None:
-        self.design, self.run, self.times = design, run, times
+    breaks: Array
+    coefficients: Array  # (breaks + 1, degree + 1)
+
+    def pruned(self) -> "Pieces":
+        """Without the breaks at which a constant goes on."""
+        values, constant = self.coefficients[:, 0], ~self.coefficients[:, 1:].any(axis=1)
+        kept = (values[1:] != values[:-1]) | ~(constant[1:] & constant[:-1])
+        return Pieces(self.breaks[kept], self.coefficients[np.concatenate([[True], kept])])
+
+
+def input_pieces(design: Design, run: int, name: str) -> Pieces:
+    """An input's value and slope. One that holds its next sample changes an instant after each."""
+
+    def make() -> Pieces:
+        own, hold = design.runs[run], design.system.inputs[name]
+        times, values = own.inputs[name].times, own.inputs[name].values
+        coefficients = np.zeros((len(times) + 1, 2))
+        coefficients[0, 0], coefficients[1:, 0] = design.system.before.get(name, values[0]), values
+        if hold == "linear":
+            coefficients[1:-1, 1] = np.diff(values) / np.diff(times)
+        if hold == "next":
+            times = np.concatenate([times[:1], times[:-1] + instant(times[:-1], own.end - own.start)])
+        return Pieces(times, coefficients).pruned()
+
+    return design.keep(("input", run, name), make)
+
+
+def input_jumps(design: Design, run: int, name: str) -> tuple[Array, Array]:
+    """The breaks of an input, and (breaks, 2): by how much its value and its slope jump at each."""
+    breaks, coefficients = input_pieces(design, run, name)
+    sizes = np.diff(coefficients, axis=0)
+    if design.system.inputs[name] == "linear":
+        sizes[1:, 0] = 0.0
+        sizes[np.abs(sizes[:, 1]) <= 1e-12 * np.abs(coefficients[:, 1]).max(), 1] = 0.0
+    return breaks, sizes
+
+
+class Clock:
+    """Evaluates expressions at some times of one experiment. Those with parameters need `thetas` (m, P)."""
+
+    def __init__(self, design: Design, run: int, times: Array, thetas: Array | None = None) -> None:
+        self.design, self.run, self.times, self._thetas = design, run, times, thetas
         self._shapes: dict[str, Array] = {}
 
+    def _parameter(self, name: str) -> Array:
+        assert self._thetas is not None
+        unknowns = self.design.unknowns
+        return self._thetas[
+            :, np.searchsorted(unknowns.theta, unknowns.columns[self.run, unknowns.column[name]]), None
+        ]
+
+    def _shapes_of(self, name: str) -> Array:
+        if name not in self._shapes:
+            self._shapes[name] = shapes(self.design, self.design.functions[name], self.times)
+        return self._shapes[name]
+
+    def _input(self, x: Expr, times: Array) -> Array:
+        breaks, coefficients = input_pieces(self.design, self.run, x.args[0])
+        piece = np.searchsorted(breaks, times, "right")
+        if x.op == "slope" or not coefficients[:, 1].any():
+            return np.asarray(coefficients[piece, int(x.op == "slope")])
+        return np.asarray(
+            coefficients[piece, 0] + coefficients[piece, 1] * (times - breaks[np.maximum(piece - 1, 0)])
+        )
+
     def __call__(self, x: Expr) -> Any:
-        """A number, or an array like `times`."""
-        design = self.design
-        if x.op == "number":
-            return x.args[0]
-        if x.op == "time":
-            return self.times + design.origin
-        if x.op == "step":
-            return (self.times >= x.args[0] - design.origin).astype(np.float64)
-        if x.op == "input":
-            samples = design.runs[self.run].inputs[x.args[0]]
-            if design.system.inputs[x.args[0]] == "linear":
-                return np.interp(self.times, samples.times, samples.values)
-            return samples.values[np.maximum(np.searchsorted(samples.times, self.times, "right") - 1, 0)]
-        if x.op == "shape":
-            name, k = x.args
-            if name not in self._shapes:
-                self._shapes[name] = shapes(design, design.functions[name], self.times)
-            return self._shapes[name][:, k]
+        """A number, or an array that broadcasts to (m, times)."""
+        match x.op:
+            case "number":
+                return x.args[0]
+            case "parameter":
+                return self._parameter(x.args[0])
+            case "time":
+                return self.times + self.design.origin
+            case "step" | "gate":
+                moment = x.args[0] if x.op == "step" else self(x.args[1])
+                return (self.times >= moment - self.design.origin).astype(np.float64)
+            case "input" | "slope":
+                return self._input(x, self.times)
+            case "delayed":
+                return self._input(x.args[0], self.times - self(x.args[1]))
+            case "shape":
+                return self._shapes_of(x.args[0])[:, x.args[1]]
+            case "function":
+                return sum(
+                    self._parameter(f"{x.args[0]}[{k}]") * shape
+                    for k, shape in enumerate(self._shapes_of(x.args[0]).T)
+                )
         return _CALLS[x.op](*map(self, x.args))
 
 
 def degree(design: Design, x: Expr) -> float:
     """As a polynomial in time, between breaks; infinite if it is none."""
-    if x.op in ("number", "parameter", "step"):
+    if x.op in ("number", "parameter", "step", "gate", "slope"):
         return 0
     if x.op in ("time", "live"):
         return x.op == "time" or x.args[0] == 0
+    if x.op == "delayed":
+        return degree(design, x.args[0])
     if x.op == "input":
         return design.system.inputs[x.args[0]] == "linear"
     if x.op in ("function", "shape"):
@@ -125,13 +193,9 @@ def _breaks(design: Design, run: int) -> tuple[Array, Array]:
         elif leaf.op == "function" and not (function := design.functions[leaf.args[0]]).period:
             (jumps if spline_order(function) == 1 else kinks).append(function_breaks(design, function))
         elif leaf.op == "input":
-            samples = design.runs[run].inputs[leaf.args[0]]
-            changes = np.diff(samples.values)
-            if design.system.inputs[leaf.args[0]] == "linear":
-                slopes = np.pad(changes / np.diff(samples.times), 1)
-                kinks.append(samples.times[np.abs(np.diff(slopes)) > 1e-12 * np.abs(slopes).max()])
-            else:
-                jumps.append(samples.times[1:][changes != 0])
+            times, sizes = input_jumps(design, run, leaf.args[0])
+            jumps.append(times[sizes[:, 0] != 0])
+            kinks.append(times[sizes[:, 1] != 0])
     return _joined(jumps), _joined(jumps + kinks)
 
 
@@ -143,3 +207,32 @@ def jumps(design: Design, run: int) -> Array:
 def breaks(design: Design, run: int) -> Array:
     """The jumps, and where the coefficients have kinks."""
     return design.keep(("breaks", run), lambda: _breaks(design, run))[1]
+
+
+def moment_values(design: Design, run: int, moment: Expr, thetas: Array) -> Array:
+    """(thetas,): a delay, a lag, or an event's time on the user's axis."""
+    clock = Clock(design, run, np.array([design.runs[run].initial_time]), thetas)
+    return np.asarray(clock(moment) + np.zeros((len(thetas), 1)))[:, 0]
+
+
+def offsets(design: Design, run: int, name: str | None, moment: Expr) -> Array:
+    """The times, on our clock, that one of the system's `moments` is added to."""
+    doses, dosing = design.runs[run].doses, design.system.doses
+    if name:
+        times, sizes = input_jumps(design, run, name)
+        return np.asarray(times[sizes.any(axis=1)])
+    if doses and dosing and moment in dosing.lag.values():
+        lagged = [k for k, state in enumerate(design.states) if dosing.lag.get(state) == moment]
+        return doses.times[np.isin(doses.states, lagged)]
+    return np.array([-design.origin])
+
+
+def event_times(design: Design, run: int, theta: Array) -> Array:
+    """Where the solution may jump or bend at these parameters: at the jumps, the doses, and moving events."""
+    doses, parts = design.runs[run].doses, [jumps(design, run)]
+    for name, moment in design.moments:
+        parts.append(offsets(design, run, name, moment) + moment_values(design, run, moment, theta[None]))
+    if doses:
+        infused = doses.rates > 0
+        parts += [doses.times, doses.times[infused] + doses.amounts[infused] / doses.rates[infused]]
+    return _joined(parts)

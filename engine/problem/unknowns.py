@@ -45,7 +45,8 @@ class Unknowns:
         self.initial: Indices = self.columns[:, self.width - len(free) :]
         self.lower, self.upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         places: dict[str, int] = {}
-        for p in declared:
+        owners = np.zeros(self.size, np.int64)
+        for owner, p in enumerate(declared):
             if p.per_experiment:
                 names = [f"{p.name}[{label}]" for label in labels] if labels[0] or labels[1:] else [p.name]
                 found = self.columns[:, self.column[p.name]].tolist()
@@ -53,9 +54,10 @@ class Unknowns:
                 names = _coefficients(p)
                 found = [self.column[name] for name in names]
             places.update(zip(names, found, strict=True))
-            self.lower[found], self.upper[found] = p.lower, p.upper
+            self.lower[found], self.upper[found], owners[found] = p.lower, p.upper, owner
         self.parameters = tuple(sorted(places, key=places.__getitem__))
         self.theta: Indices = np.array(sorted(places.values()), np.int64)
+        self.owners: Indices = owners[self.theta]  # the declared parameter of each entry of θ
         self.is_initial = np.ones(self.size, bool)
         self.is_initial[self.theta] = False
 

@@ -16,6 +16,7 @@ from data2ld.engine.kernels.tape import Slots, Tape
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.problem.design import Design
+from data2ld.engine.problem.dosing import Episode
 from data2ld.engine.problem.slots import LiveProgram, make_slots
 from data2ld.engine.problem.timeline import degree
 from data2ld.engine.propagate.dynamics import Combination, Dynamics
@@ -29,7 +30,8 @@ _MOST_POWERS = 2**27  # numbers in them all, of which only those used take memor
 class Legs(NamedTuple):
     """Solutions from a time in one direction. Each array has an entry for each."""
 
-    run: Indices
+    episode: Indices  # which of `episodes` it lies in
+    episodes: Sequence[Episode]
     begin: Array
     backward: Mask
     start: Indices  # which of `starts` is its first state
@@ -161,19 +163,18 @@ def _space(equations: Equations, course: Course, outputs: int) -> Space:
 
 
 def lay_out(design: Design, dynamics: Dynamics, legs: Legs, probes: Probes, layout: Layout) -> Tables:
-    gathered = Signals(design)
+    gathered = Signals(design, legs.episodes)
 
     def lowered(combinations: Sequence[Combination]) -> list[Combination]:
         return [tuple((k, gathered.lower(x)) for k, x in own) for own in combinations]
 
     links = [link._replace(coefficient=gathered.lower(link.coefficient)) for link in dynamics.links]
+    links += gathered.doses() if dynamics.dosed else []
     own = make_autonomous(design, dynamics.size, links)
     starts, forms = [start + own.starts for start in lowered(legs.starts)], lowered(probes.forms)
     for kick in dynamics.kicks:
         gathered.kick(kick)
-    signals = sorted(
-        gathered.every, key=lambda signal: (signal.target != NO_TARGET, signal.shift is not None)
-    )
+    signals = gathered.in_order()
     program = LiveProgram(design, layout.column, gathered.count)
     wanted: list[Expr] = [*(link.coefficient for link in own.links), *own.forcings]
     for x in (*wanted, *(x for entries in (*starts, *forms) for _, x in entries)):
@@ -188,15 +189,16 @@ def lay_out(design: Design, dynamics: Dynamics, legs: Legs, probes: Probes, layo
     times = np.where(legs.backward[probes.leg], -probes.time, probes.time)
     order = np.lexsort((times, probes.leg))
     first_start, start_table = entries(starts)
-    table = np.zeros((len(legs.run) + 1, fields.LEG_FIELDS), np.int64)
-    table[:-1, fields.RUN] = table[:-1, fields.SCHEDULE] = legs.run
+    table = np.zeros((len(legs.begin) + 1, fields.LEG_FIELDS), np.int64)
+    table[:-1, fields.RUN] = np.array([episode.run for episode in legs.episodes])[legs.episode]
+    table[:-1, fields.SCHEDULE] = legs.episode
     table[:-1, fields.BACKWARD], table[:, fields.AFTER] = legs.backward, legs.after
     table[:-1, fields.FIRST_START], table[:-1, fields.LAST_START] = (
         first_start[legs.start],
         first_start[legs.start + 1],
     )
     table[:, fields.FIRST_PROBE] = _firsts(np.bincount(probes.leg))
-    schedules, breaks, pieces = _schedules(signals, len(design.runs))
+    schedules, breaks, pieces = _schedules(signals, len(legs.episodes))
     shifts = [program.slot(s.shift) if s.shift else -1 for s in signals]
     sizes = [program.slot(s.size if s.target != NO_TARGET else ex.ONE) for s in signals]
     course = Course(

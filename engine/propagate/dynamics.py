@@ -1,11 +1,13 @@
 """Linear equations of the first order, z' = A z + f + kicks, whose entries are expressions."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
+from data2ld.engine.base.errors import InputError
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
-from data2ld.engine.language.system import Linear
+from data2ld.engine.language.system import Impulse, Linear
 from data2ld.engine.problem.design import Design
 
 CONSTANT = -1  # the component that is always 1
@@ -23,7 +25,7 @@ class Link(NamedTuple):
 
 class Kick(NamedTuple):
     target: int
-    time: float
+    impulse: Impulse
     size: Expr
 
 
@@ -31,6 +33,7 @@ class Dynamics(NamedTuple):
     size: int
     links: tuple[Link, ...]
     kicks: tuple[Kick, ...] = ()
+    dosed: bool = False  # whether the design's doses drive it
 
     def unforced(self) -> "Dynamics":
         return Dynamics(self.size, tuple(link for link in self.links if link.source != CONSTANT))
@@ -41,6 +44,23 @@ def combination(design: Design, form: Linear) -> Combination:
     return tuple(terms + [(CONSTANT, form.forcing)] * (form.forcing != ex.ZERO))
 
 
+def _underived(design: Design, links: list[Link], kick: Kick) -> Iterator[Kick]:
+    """The derivative of an impulse b is an impulse A·b, and one in the state itself that no sample sees."""
+    if not kick.impulse.order:
+        yield kick
+        return
+    for target, source, x in links:
+        if source == kick.target:
+            if not design.is_steady(size := ex.mul(x, kick.size)):
+                raise InputError(
+                    f"The higher derivatives of the input {kick.impulse.input} need coefficients that do not "
+                    "change in time. Write the model with a further state."
+                )
+            yield from _underived(
+                design, links, Kick(target, replace(kick.impulse, order=kick.impulse.order - 1), size)
+            )
+
+
 def dynamics_of(design: Design) -> Dynamics:
     """The model's equations. The components are the design's: each state and its lower derivatives."""
     links: list[Link] = []
@@ -49,8 +69,10 @@ def dynamics_of(design: Design) -> Dynamics:
         top, form = design.place[state, order - 1], design.system.equations[state]
         links += [Link(k, k + 1, ex.ONE) for k in range(top - order + 1, top)]
         links += [Link(top, source, x) for source, x in combination(design, form)]
-        kicks += [Kick(top, time, size) for time, size in form.impulses]
-    return Dynamics(len(design.components), tuple(links), tuple(kicks))
+        kicks += [Kick(top, Impulse(ex.number(time)), size) for time, size in form.impulses]
+        kicks += [Kick(top, impulse, size) for impulse, size in form.events]
+    plain = tuple(own for kick in kicks for own in _underived(design, links, kick))
+    return Dynamics(len(design.components), tuple(links), plain, design.system.doses is not None)
 
 
 def separate(x: Expr, varies: Callable[[Expr], bool]) -> Iterator[tuple[Expr, Expr]]:

@@ -12,7 +12,8 @@ from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels import exact_jobs
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.system import Linear
-from data2ld.engine.problem.design import Design
+from data2ld.engine.problem.design import Block, Design
+from data2ld.engine.problem.dosing import Episode, episodes, sample_times
 from data2ld.engine.problem.unknowns import Unknowns, initial_name
 from data2ld.engine.propagate.course import Layout, Legs, Probes, Tables, lay_out
 from data2ld.engine.propagate.dynamics import Dynamics, combination, dynamics_of
@@ -26,6 +27,7 @@ class Request(NamedTuple):
     run: int
     form: Linear
     times: Array
+    doses_before: Indices | None = None  # at each; by default a time sees the doses given at it
 
 
 class Linearised(NamedTuple):
@@ -81,24 +83,48 @@ def _layout(unknowns: Unknowns) -> Layout:
     return Layout(unknowns.column, unknowns.columns)
 
 
+def _place(
+    design: Design, requests: Sequence[Request], anchor: float | None
+) -> tuple[list[Episode], Indices, Array]:
+    """The episodes of the requested experiments; and each output's episode, and its time among the doses."""
+    dosing, every, firsts, places, times = design.system.doses, list[Episode](), dict[int, range](), [], []
+    lagged = bool(dosing and any(lag != ex.ZERO for lag in dosing.lag.values()))
+    for k, _, own, before in requests:
+        run = design.runs[k]
+        if k not in firsts:
+            found = episodes(
+                k, run.initial_time if anchor is None else anchor, run.doses, run.end - run.start, lagged
+            )
+            firsts[k] = range(len(every), len(every) + len(found))
+            every += found
+        times.append(sample_times(run.doses, own, before, run.end - run.start) if run.doses else own)
+        resets = [every[later].begin for later in firsts[k][1:]]
+        places.append(firsts[k][0] + np.searchsorted(resets, times[-1], "right"))
+    return every, np.concatenate(places), np.concatenate(times)
+
+
 def _requested(design: Design, requests: Sequence[Request], anchor: float | None) -> Propagator:
-    counts, forms = [len(request.times) for request in requests], {request.form: 0 for request in requests}
-    forms = {form: k for k, form in enumerate(forms)}
-    runs, times = np.repeat([r.run for r in requests], counts), np.concatenate([r.times for r in requests])
-    begins = np.array([run.initial_time if anchor is None else anchor for run in design.runs])
-    keys, leg = np.unique(2 * runs + (times < begins[runs]), return_inverse=True)
+    """A leg in a steady state starts from nothing, one period before it settles."""
+    every, place, times = _place(design, requests, anchor)
+    runs, begins, periods = (
+        np.array(x) for x in zip(*((x.run, x.begin, x.period) for x in every), strict=True)
+    )
+    keys, leg = np.unique(2 * place + (times < begins[place]), return_inverse=True)
     if anchor is None:
         known, layout = design.system.initial, _layout(design.unknowns)
     else:
-        every = Unknowns(design.system.parameters, design.components, [""])
-        known, layout = {}, Layout(every.column, every.columns.repeat(len(begins), axis=0))
+        whole = Unknowns(design.system.parameters, design.components, [""])
+        known, layout = {}, Layout(whole.column, whole.columns.repeat(len(design.runs), axis=0))
     start = tuple((k, known.get(key, ex.parameter(initial_name(key)))) for key, k in design.place.items())
-    legs = Legs(keys // 2, begins[keys // 2], keys % 2 == 1, np.zeros_like(keys), [start], anchor is not None)
-    form = np.repeat([forms[request.form] for request in requests], counts)
-    probes = Probes(leg, times, form, [combination(design, own) for own in forms])
-    return Propagator(
-        lay_out(design, design.keep("dynamics", lambda: dynamics_of(design)), legs, probes, layout), runs
+    own, settles = keys // 2, (periods[keys // 2] > 0).astype(np.int64)
+    legs = Legs(own, every, (begins - periods)[own], keys % 2 == 1, settles, [start, ()], anchor is not None)
+    forms = {form: k for k, form in enumerate(dict.fromkeys(request.form for request in requests))}
+    form = np.repeat(
+        [forms[request.form] for request in requests], [len(request.times) for request in requests]
     )
+    probes = Probes(leg, times, form, [combination(design, own) for own in forms])
+    dynamics = design.keep("dynamics", lambda: dynamics_of(design))
+    return Propagator(lay_out(design, dynamics, legs, probes, layout), runs[place])
 
 
 def propagator(design: Design, requests: Sequence[Request]) -> Propagator:
@@ -124,7 +150,15 @@ def across(
     keys = np.column_stack([runs, begins, ends < begins])
     _, firsts, shared = np.unique(keys, return_index=True, return_inverse=True, axis=0)
     own, start = firsts.repeat(each), np.tile(np.arange(each), len(firsts))
-    legs = Legs(runs[own], begins[own], ends[own] < begins[own], start, vectors if unit else [()], True)
+    legs = Legs(
+        runs[own],
+        [Episode(k, run.initial_time) for k, run in enumerate(design.runs)],
+        begins[own],
+        ends[own] < begins[own],
+        start,
+        vectors if unit else [()],
+        True,
+    )
     leg = (shared.reshape(-1, 1) * each + np.arange(each)).ravel()
     probes = Probes(leg.repeat(size), ends.repeat(each * size), np.tile(np.arange(size), len(leg)), vectors)
     return Propagator(
@@ -137,14 +171,15 @@ def transitions(design: Design, runs: Indices, begins: Array, ends: Array) -> Pr
     return across(design, dynamics_of(design).unforced(), runs, begins, ends, True)
 
 
-def at_observations(design: Design) -> Propagator:
-    def make() -> Propagator:
-        return propagator(
-            design,
-            [Request(run, design.forms[name], design.times[rows]) for run, name, rows in design.blocks],
-        )
+def observed_request(design: Design, block: Block) -> Request:
+    series = design.data.experiments[block.run].series[block.name]
+    return Request(block.run, design.forms[block.name], design.times[block.rows], series.doses_before)
 
-    return design.keep("at observations", make)
+
+def at_observations(design: Design) -> Propagator:
+    return design.keep(
+        "at observations", lambda: propagator(design, [observed_request(design, b) for b in design.blocks])
+    )
 
 
 def state_curves(design: Design, points: Array) -> Array:

@@ -1,39 +1,29 @@
-"""Steps, inputs, splines and kicks as the kernels' signals: piecewise polynomials with a live piece."""
+"""Steps, inputs, splines, kicks and doses as the kernels' signals, which are piecewise polynomials."""
 
 import math
-from collections.abc import Callable, Hashable, Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
 
-from data2ld.engine.base.arrays import Array
-from data2ld.engine.kernels.course import NO_TARGET
+from data2ld.engine.base.arrays import Array, Mask
+from data2ld.engine.data.observations import Doses
+from data2ld.engine.kernels.course import NO_TARGET, SETTLE
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.system import Parameter
 from data2ld.engine.problem.design import Design
-from data2ld.engine.problem.timeline import function_breaks, spline_order
-from data2ld.engine.propagate.dynamics import Kick
+from data2ld.engine.problem.dosing import Episode
+from data2ld.engine.problem.timeline import Pieces, function_breaks, input_jumps, input_pieces, spline_order
+from data2ld.engine.propagate.dynamics import CONSTANT, Kick, Link
 
 CLOCK = Expr("live", (0,))
 
 
-class Pieces(NamedTuple):
-    """A polynomial in the time since each break, after one for all the time before the first."""
-
-    breaks: Array
-    coefficients: Array  # (breaks + 1, degree + 1)
-
-    def pruned(self) -> "Pieces":
-        """Without the breaks at which a constant goes on."""
-        values, constant = self.coefficients[:, 0], ~self.coefficients[:, 1:].any(axis=1)
-        kept = (values[1:] != values[:-1]) | ~(constant[1:] & constant[:-1])
-        return Pieces(self.breaks[kept], self.coefficients[np.concatenate([[True], kept])])
-
-
 class Signal(NamedTuple):
-    pieces: Sequence[Pieces]  # of each experiment
+    pieces: Sequence[Pieces]  # of each episode
     live: int  # its first live number. The coefficients come first, and then, if it is no constant, the break
     width: int
     shift: Expr | None = None
@@ -49,32 +39,106 @@ def _unit_step(time: float) -> Pieces:
     return Pieces(np.array([time]), np.array([[0.0], [1.0]]))
 
 
-class Signals:
-    """Rewrites expressions in live numbers, and gathers the signals that fill them."""
+def _amounts(times: Array, amounts: Array) -> Pieces:
+    return Pieces(times[amounts != 0], np.concatenate([[0.0], amounts[amounts != 0]])[:, None])
 
-    def __init__(self, design: Design) -> None:
-        self._design, self.count = design, 1
-        self.every: list[Signal] = []
-        self._known: dict[Hashable, Expr] = {}
+
+def _infusions(doses: Doses, own: Mask) -> Pieces:
+    """The total rate."""
+    begins, rates = doses.times[own], doses.rates[own]
+    times, signs = (
+        np.concatenate([begins + doses.amounts[own] / rates, begins]),
+        np.repeat([-1, 1], len(begins)),
+    )
+    order = np.argsort(times, kind="stable")
+    total = np.where(signs[order].cumsum() > 0, (signs * np.tile(rates, 2))[order].cumsum(), 0.0)
+    return Pieces(times[order], np.concatenate([[0.0], total])[:, None])
+
+
+class Signals:
+    """Rewrites expressions in live numbers, and gathers the signals that fill them in each episode."""
+
+    def __init__(self, design: Design, episodes: Sequence[Episode]) -> None:
+        self._design, self._episodes, self.count = design, episodes, 1
+        self._every: list[Signal] = []
+        self._known: dict[Expr, Expr] = {}
+
+    def in_order(self) -> list[Signal]:
+        """Those that a shift may read come first, and kicks last, so that they see the others' new values."""
+        return sorted(
+            self._every,
+            key=lambda signal: (signal.target != NO_TARGET, signal.target >= 0, signal.shift is not None),
+        )
 
     def lower(self, x: Expr) -> Expr:
-        return ex.substitute(x, self._leaf) if any(leaf.op in _TIMED for leaf in ex.leaves(x)) else x
+        if x.op in _TIMED:
+            if x not in self._known:
+                self._known[x] = _TIMED[x.op](self, *x.args)
+            return self._known[x]
+        if x.op in ex.LEAVES:
+            return x
+        operands = [self.lower(operand) for operand in x.args]
+        return x if all(map(operator.is_, operands, x.args)) else ex.rebuild(x, operands)
 
     def kick(self, kick: Kick) -> None:
-        size, pieces = self.lower(kick.size), _unit_step(kick.time - self._design.origin)
-        self.every.append(Signal([pieces] * len(self._design.runs), 0, 0, None, kick.target, size))
+        design, time, name, jump = self._design, kick.impulse.time, kick.impulse.input, kick.impulse.jump
+        if name:
+            every = [input_jumps(design, episode.run, name) for episode in self._episodes]
+            self._kicks(
+                [_amounts(times, sizes[:, jump]) for times, sizes in every], time, kick.target, kick.size
+            )
+        else:
+            fixed, shift = (time.args[0], ex.ZERO) if time.op == "number" else (0.0, time)
+            self._kicks(
+                [_unit_step(fixed - design.origin)] * len(self._episodes), shift, kick.target, kick.size
+            )
 
-    def _leaf(self, x: Expr) -> Expr:
-        if x.op not in _TIMED:
-            return x
-        if x not in self._known:
-            self._known[x] = _TIMED[x.op](self, *x.args)
-        return self._known[x]
+    def doses(self) -> list[Link]:
+        """Boluses are kicks. Returns the forcing by infusions."""
+        design, dosing, links = self._design, self._design.system.doses, []
+        every = [episode.doses for episode in self._episodes if episode.doses]
+        assert dosing and len(every) == len(self._episodes)
+        for state, scale in dosing.scale.items():
+            target, lag = design.place[state, 0], dosing.lag[state]
+            given = [(own, (own.states == design.states.index(state)) & (own.amounts != 0)) for own in every]
+            self._kicks(
+                [_amounts(own.times, own.amounts * (to & (own.rates == 0))) for own, to in given],
+                lag,
+                target,
+                scale,
+            )
+            if any(own.rates[to].any() for own, to in given):
+                rate = self._polynomial(
+                    [_infusions(own, to & (own.rates != 0)) for own, to in given], self._shift(lag)
+                )
+                links.append(Link(target, CONSTANT, ex.mul(self.lower(scale), rate)))
+        periods = [
+            _amounts(np.array([episode.begin]), np.array([episode.period])) for episode in self._episodes
+        ]
+        self._kicks(periods, ex.ZERO, SETTLE, ex.ONE)
+        return links
+
+    def _shift(self, x: Expr) -> Expr | None:
+        return None if x == ex.ZERO else self.lower(x)
+
+    def _kicks(self, amounts: Sequence[Pieces], moment: Expr, target: int, size: Expr) -> None:
+        """The size of a kick that moves may depend on its time, so the clock in it moves too."""
+        if not any(len(own.breaks) for own in amounts):
+            return
+        size, shift, first = self.lower(size), self._shift(moment), self.count
+        self.count += 3
+        if shift:
+            time = ex.add(Expr("live", (first + 2,)), shift)
+            size = ex.substitute(size, lambda leaf: time if leaf == CLOCK else leaf)
+        pieces = [Pieces(own.breaks, own.coefficients * [1.0, 0.0]) if shift else own for own in amounts]
+        self._every.append(
+            Signal(pieces, first, 3 if shift else 1, shift, target, ex.mul(Expr("live", (first,)), size))
+        )
 
     def _polynomial(self, pieces: Sequence[Pieces], shift: Expr | None = None) -> Expr:
         orders = pieces[0].coefficients.shape[1] if any(p.coefficients[:, 1:].any() for p in pieces) else 1
         first, width = self.count, orders + (orders > 1)
-        self.every.append(Signal(pieces, first, width, shift))
+        self._every.append(Signal(pieces, first, width, shift))
         self.count += width
         since = ex.add(CLOCK, ex.negate(shift or ex.ZERO), ex.negate(Expr("live", (first + orders,))))
         value = Expr("live", (first + orders - 1,))
@@ -83,7 +147,7 @@ class Signals:
         return value
 
     def _everywhere(self, pieces: Pieces) -> Expr:
-        return self._polynomial([pieces] * len(self._design.runs))
+        return self._polynomial([pieces] * len(self._episodes))
 
     def _time(self) -> Expr:
         return ex.add(ex.number(self._design.origin), CLOCK)
@@ -91,16 +155,22 @@ class Signals:
     def _step(self, time: float) -> Expr:
         return self._everywhere(_unit_step(time - self._design.origin))
 
-    def _input(self, name: str) -> Expr:
-        pieces = []
-        for run in self._design.runs:
-            samples = run.inputs[name]
-            coefficients = np.zeros((len(samples.times) + 1, 2))
-            coefficients[0, 0], coefficients[1:, 0] = samples.values[0], samples.values
-            if self._design.system.inputs[name] == "linear":
-                coefficients[1:-1, 1] = np.diff(samples.values) / np.diff(samples.times)
-            pieces.append(Pieces(samples.times, coefficients).pruned())
-        return self._polynomial(pieces)
+    def _gate(self, _: Expr, moment: Expr) -> Expr:
+        return self._polynomial([_unit_step(-self._design.origin)] * len(self._episodes), self.lower(moment))
+
+    def _input(self, name: str, shift: Expr | None = None) -> Expr:
+        return self._polynomial(
+            [input_pieces(self._design, episode.run, name) for episode in self._episodes], shift
+        )
+
+    def _slope(self, name: str, shift: Expr | None = None) -> Expr:
+        if self._design.system.inputs[name] != "linear":
+            return ex.ZERO
+        every = [input_pieces(self._design, episode.run, name) for episode in self._episodes]
+        return self._polynomial([Pieces(own.breaks, own.coefficients[:, 1:]) for own in every], shift)
+
+    def _delayed(self, signal: Expr, delay: Expr) -> Expr:
+        return _TIMED[signal.op](self, signal.args[0], self.lower(delay))
 
     def _function(self, name: str) -> Expr:
         function = self._design.functions[name]
@@ -130,6 +200,9 @@ class Signals:
 _TIMED: dict[str, Callable[..., Expr]] = {
     "time": Signals._time,
     "step": Signals._step,
+    "gate": Signals._gate,
     "input": Signals._input,
+    "slope": Signals._slope,
+    "delayed": Signals._delayed,
     "function": Signals._function,
 }

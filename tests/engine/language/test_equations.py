@@ -112,7 +112,7 @@ def test_impulses_pass_to_the_states_that_follow_but_not_to_outputs(evaluate):
         ("x' = 2^x", r"2\^x is not linear"),
         ("x' = x*impulse(1)", "An impulse may only"),
         ("x' = exp(impulse(1))", "An impulse may only"),
-        ("x' = step(t0)", r"cannot be estimated.*t0 = \{ value"),
+        ("x' = step(step(t0))", "takes only the constant time"),
         ("x' = step(t - 5)", "only the constant time"),
         ("x' = pulse(15, 14)", "does not end after"),
         ("x' = pulse(14)", r"pulse\(start, end\)"),

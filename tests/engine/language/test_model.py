@@ -168,7 +168,7 @@ def test_a_greek_code_page_does_not_make_pi_a_parameter(tmp_path):
         ("spline = 7", "fourier = 6, period = 1", "Use 5 or 7"),
         ("spline = 7", "fourier = 7", "fourier and period go together"),
         ("spline = 7", "fourier = 7, period = 1, min = 0", r"use exp\(\)"),
-        ('"previous"', '"next"', "inputs.pump.hold: should be 'linear' or 'previous'"),
+        ('"previous"', '"cubic"', "inputs.pump.hold: should be 'linear', 'previous' or 'next'"),
         ('gut = "dose"', "gutt = 1", "'gutt' is not a state. Did you mean 'gut'"),
         ('gut = "dose"', '"gut\'" = 1', "Keep only the lower derivatives"),
         ('gut = "dose"', 'gut = "conc"', "cannot depend on states"),
