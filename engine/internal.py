@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from data2ld.engine.data.table import natural
     from data2ld.engine.fitting.arguments import compare_arguments, simulate_arguments
     from data2ld.engine.fitting.batch import fit_batch, warm_up
-    from data2ld.engine.inference.derived import derived_gradients, derived_names, derived_values
+    from data2ld.engine.inference.derived import derived_names, derived_values
     from data2ld.engine.language import expression
     from data2ld.engine.language.expression import Expr
     from data2ld.engine.language.parser import parse_expression

@@ -99,8 +99,8 @@ class Arrow(NamedTuple):
 
     def inverse(self) -> "Covariance":
         if not self.own:
-            return Covariance(np.linalg.inv(self.rows))
-        blocks, corner = np.linalg.inv(self.blocks), self.rows[..., : self.shared, : self.shared]
+            return Covariance(np.asarray(np.linalg.inv(self.rows)))
+        blocks, corner = np.asarray(np.linalg.inv(self.blocks)), self.rows[..., : self.shared, : self.shared]
         lower = -_stacked(blocks @ self.by_experiment(self.rows[..., : self.shared]))
         basis = np.concatenate([np.broadcast_to(np.eye(self.shared), corner.shape), lower], axis=-2)
         return Covariance(0.5 * basis @ np.linalg.inv(corner + self.edge.mT @ lower), basis, blocks)
