@@ -39,8 +39,12 @@ class LocalFiles:
 
     def get(self, key: str) -> bytes | None:
         data = None
-        with self._explained("read"), suppress(FileNotFoundError, NotADirectoryError):
-            data = (self._root / key).read_bytes()
+        with (
+            self._explained("read"),
+            suppress(FileNotFoundError, NotADirectoryError),
+            open(f"{self.address}/{key}", "rb") as file,
+        ):
+            data = file.read()
         if self._lock is not None:
             self._require_own()
         return data
@@ -109,7 +113,7 @@ class LocalFiles:
         if self._lock_file is None:
             return
         try:
-            found = os.stat(self._root / LOCK if root is None else LOCK, dir_fd=root)
+            found = os.stat(f"{self.address}/{LOCK}" if root is None else LOCK, dir_fd=root)
         except OSError as error:
             if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ESTALE):
                 raise self._explanation(error, "read") from error

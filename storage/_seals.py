@@ -34,11 +34,10 @@ def seal(layout: Layout, block: Block, records: Records, rows: np.ndarray) -> np
     places = _mix((rows + layout.span(block).start).astype(np.uint64) * _ODD + np.uint64(zlib.crc32(cell)))
     seals = np.empty((len(rows), len(records)), np.uint8)
     for column, (name, values) in enumerate(records.items()):
-        hashes = _hash(values[rows])
-        blank = hashes == _hash(layout.blank_rows(name, 1))
-        seals[:, column] = np.where(
-            blank, _BLANK, 1 + (_mix(hashes + places) >> np.uint64(32)) % (_BLANK - 1)
-        )
+        hashes = _hash(values.take(rows, axis=0))
+        mixed = (_mix(hashes + places) >> np.uint64(32)).astype(np.uint32)
+        seals[:, column] = 1 + mixed % (_BLANK - 1)
+        seals[hashes == _hash(layout.blank_rows(name, 1)), column] = _BLANK
     return seals
 
 

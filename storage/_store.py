@@ -144,8 +144,9 @@ class Store:
             if broken.any():
                 status[rows[broken]] = PENDING
                 faults.append(key)
-        for name in records.keys() - {"status"}:
-            records[name][~has_run(status)] = layout.fit_arrays[name].fill
+        idle = np.flatnonzero(~has_run(status))
+        for name in sound - {"status"}:
+            records[name][idle] = layout.fit_arrays[name].fill
         return Inspection(records, sound.union(corrupt), faults[0] if faults else None)
 
     def truth(self) -> np.ndarray:
@@ -233,7 +234,7 @@ class Store:
         if seals is None:
             return [(seal_key(layout, block), np.ones(len(rows), bool))]
         columns = [list(layout.fit_arrays).index(name) for name in records]
-        broken = seals[rows][:, columns] != seal(layout, block, records, rows)
+        broken = seals.take(rows, axis=0)[:, columns] != seal(layout, block, records, rows)
         return [(layout.key(name, block), broken[:, column]) for column, name in enumerate(records)]
 
     def _rows(self, array: Array, block: Block) -> np.ndarray | None:
