@@ -164,6 +164,16 @@ class Store:
         present = {f"status/{name}" for name in self.files.names("status")}
         return (block for block in self.layout.blocks() if self.layout.key("status", block) in present)
 
+    def touched(self) -> Iterator[Block]:
+        """The blocks that have a chunk of any array, with a status or without."""
+        layout = self.layout
+        folders = [array.path for array in layout.fit_arrays.values()]
+        listings = zip(folders, self.each(self.files.names, folders), strict=True)
+        present = {f"{folder}/{name}" for folder, names in listings for name in names}
+        return (
+            b for b in layout.blocks() if any(layout.key(name, b) in present for name in layout.fit_arrays)
+        )
+
     def statuses(self) -> Iterator[tuple[Block, np.ndarray]]:
         return self.each(lambda block: (block, self.status(block)), self.begun())
 
@@ -189,7 +199,7 @@ class Store:
         for array in self.layout.fit_arrays.values():
             if array.path in self.nodes and not _parse(self.files.get(f"{array.path}/{ROOT}")):
                 raise self.damage(f"{array.path}/{ROOT}")
-        deque(self.each(self.read, self.begun()), maxlen=0)
+        deque(self.each(self.read, self.touched()), maxlen=0)
 
     def require_metadata(self) -> None:
         if "status" not in self.nodes:

@@ -26,7 +26,7 @@ from data2ld.storage._files import PARTIAL, SPARE_ATTRIBUTES, SPARE_DATASETS, Fi
 from data2ld.storage._format import ROOT, group, root_document, to_json
 from data2ld.storage._growth import moved_fits, same_places
 from data2ld.storage._layout import Block, Layout, Records
-from data2ld.storage._seals import SEALS, seal_key
+from data2ld.storage._seals import SEALS
 from data2ld.storage._status import PENDING, SKIPPED, is_failure
 from data2ld.storage._store import FORMAT_VERSION, Store, is_vacant, top_folders
 from data2ld.storage._summary import delete_summary_files, drop_summary, summary_nodes
@@ -75,7 +75,7 @@ class Writer:
         old = self.store.layout
         layout = replace(layout, salt=old.salt, flags=max(layout.flags, old.flags, key=len))
         if same_places(old, layout):
-            layout = replace(layout, block_length=old.block_length, key_encoding=old.key_encoding)
+            layout = replace(old, flags=layout.flags, models=layout.models)
             if self.store.version < FORMAT_VERSION:
                 for block, records in self.store.each(lambda b: (b, self.store.read(b)), self.store.begun()):
                     files.put(seal_chunk(layout, block, records))
@@ -177,22 +177,11 @@ class Writer:
 
     def _mend_blocks(self) -> None:
         """Make each fit pending whose values are damaged, and blank values that have no status."""
-        layout = self.store.layout
-        folders = [SEALS, *(array.path for array in layout.fit_arrays.values())]
-        present = {f"{folder}/{file}" for folder in folders for file in self._files.names(folder)}
-
-        def check(block: Block) -> tuple[Block, str | None, np.ndarray | None]:
-            keys = {seal_key(layout, block), *(layout.key(name, block) for name in layout.fit_arrays)}
-            if keys.isdisjoint(present):
-                return block, None, None
-            found = self.store.inspect(block)
-            sound = not found.damaged and "status" in found.present
-            return block, found.damaged, None if sound else found.records["status"]
-
-        for block, damaged, status in self.store.each(check, layout.blocks()):
-            if status is not None:
-                self.mended += [damaged] if damaged else []
-                self._forget(block, status)
+        for block, found in self.store.each(lambda b: (b, self.store.inspect(b)), self.store.touched()):
+            if found.damaged:
+                self.mended.append(found.damaged)
+            if found.damaged or "status" not in found.present:
+                self._forget(block, found.records["status"])
 
     def _grow(self, layout: Layout, truth: np.ndarray | None, attributes: Mapping[str, Any]) -> None:
         try:

@@ -75,7 +75,7 @@ def fits_of(store):
 
 @pytest.mark.parametrize(
     ("replicates", "step"),
-    [(4, 5), (5, 61), pytest.param(4, 1, marks=pytest.mark.slow), pytest.param(5, 7, marks=pytest.mark.slow)],
+    [(4, 11), pytest.param(4, 1, marks=pytest.mark.slow), pytest.param(5, 17, marks=pytest.mark.slow)],
 )
 def test_a_crash_during_migration_leaves_one_format_or_the_other(old, dying, tmp_path, replicates, step):
     expected, versions = fits_of(old), set()

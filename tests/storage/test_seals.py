@@ -80,3 +80,11 @@ def test_whole_blocks_of_another_cell_or_campaign_are_damage(known, store, tmp_p
 def test_a_corrupt_chunk_that_no_fit_needs_is_mended(known, store):
     Path(known.make(store), "bic/c.0.0.0.0").write_bytes(b"junk")
     assert mend(known, store) == (1, 40)
+
+
+def test_a_corrupt_chunk_of_a_block_without_a_status_is_reported(known, store):
+    Path(known.make(store), "status/c.0.0.0.0").unlink()
+    Path(store, "lower/c.0.0.0.0.0").write_bytes(b"junk")
+    with pytest.raises(StoreError, match="damaged: lower"):
+        Store(store).verify()
+    assert mend(known, store) == (1, 30)
