@@ -32,7 +32,8 @@ result = fit(model, long)
 taken = time.perf_counter() - started
 exact = fit(model, long, "nls")
 gap = max(abs(result.estimate[k] - x) / exact.stderr[k] for k, x in exact.estimate.items())
-print(taken, gap, max(result.stderr[k] / x for k, x in exact.stderr.items()), result.status)
+ratios = [result.stderr[k] / x for k, x in exact.stderr.items()]
+print(taken, gap, max(max(ratios), 1 / min(ratios)), result.status)
 """
 
 
@@ -80,7 +81,7 @@ def long_series(unit: float, folder: Path) -> Iterator[Line]:
             "  from least squares: estimate, SE",
             f"{gap:.3f} SE, × {ratio:.4f}",
             "the same",
-            status == "ok" and gap < 0.05,
+            status == "ok" and gap < 0.05 and ratio < 1.01,
         )
     yield Line(
         "time for each point, at 1e6 over 1e5", f"{each[2] / each[1]:.2f}", "linear", each[2] < 1.5 * each[1]

@@ -29,6 +29,11 @@ MODELS = [
         marks=pytest.mark.slow,
     ),
 ]
+# What no method may refuse, with the k that the methods which solve the equation must find.
+SOLVABLE = {
+    (MODELS[0], name): k
+    for name, k in {"constant": 0, "explosive": -12, "tiny": 1e30, "two points": None, "noise": None}.items()
+}
 METHODS = [
     Data2LD(),
     Data2LD(rho=0.9, stderr="sandwich"),
@@ -47,9 +52,13 @@ def test_no_other_exception_and_no_ok_without_numbers(model, name):
         try:
             result = fit(model, {"t": times, "x": values}, method)
         except InputError:
+            assert (model, name) not in SOLVABLE
             continue
         assert json.dumps(result.to_dict(), allow_nan=False) and str(result)
         assert bool(result.message) == (result.status != "ok")
+        if (k := SOLVABLE.get((model, name))) is not None and method in (Data2LD(), "nls"):
+            assert result.status == "ok" or (name, method) == ("explosive", "nls")
+            assert result.status != "ok" or result.estimate["k"] == pytest.approx(k, rel=1e-3, abs=1e-6)
         if result.status == "ok":
             assert np.isfinite([*result.estimate.values(), result.rss]).all()
             assert not np.isnan(list(result.stderr.values())).any()
