@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.arrays import Array, Sides
 from data2ld.engine.data.observations import Experiment, Observations, Series
+from data2ld.engine.fitting.parts import fit_parts
+from data2ld.engine.inference.fits import Fits
 from data2ld.engine.language.model import Model
-from data2ld.engine.methods.choose import run_method
 from data2ld.engine.methods.method import Method, Seeds
 from data2ld.engine.methods.nls import NLS
 from data2ld.engine.problem.design import Design
@@ -33,25 +34,48 @@ class Batch(NamedTuple):
     bic: Array
 
 
-def fit_batch(design: Design, method: Any, values: Array, seeds: Seeds, level: float = 0.95) -> Batch:
-    started = time.perf_counter()
+def _numbers(fits: Fits) -> dict[str, Any]:
+    """The arrays of a batch, with the work in place of the seconds."""
+    curves, columns = (
+        fits.solutions.curves(),
+        [fits.estimates(), fits.stderr(), *fits.interval(fits.sample.level)],
+    )
+    curves[fits.verdicts.failed] = np.nan
+    if fits.sample.design.system.derived:
+        derived = estimate_derived(fits)
+        more = derived.estimate, derived.stderr, *derived.interval(fits.sample.level)
+        columns = [np.hstack(pair) for pair in zip(columns, more, strict=True)]
+    said = {
+        "curve": curves,
+        "seconds": fits.work,
+        "status": fits.verdicts.status,
+        "flags": fits.verdicts.flags,
+    }
+    return dict(zip(("estimate", "stderr", "lower", "upper"), columns, strict=True)) | said | fits.criteria()
+
+
+def fit_batch(
+    design: Design, method: Any, values: Array, seeds: Seeds, level: float = 0.95, sides: Sides | None = None
+) -> Batch:
+    """`sides` marks the censored values, if they are not the design's."""
+    started, messages = time.perf_counter(), dict[int, str]()
     with np.errstate(all="ignore"):
-        fits = run_method(method, Sample(design, values, level), seeds)
-        curves = fits.solutions.curves()
-        curves[fits.verdicts.failed] = np.nan
-        columns = [fits.estimates(), fits.stderr(), *fits.interval(level)]
-        if design.system.derived:
-            derived = estimate_derived(fits)
-            columns = list(
-                np.concatenate(
-                    [columns, [derived.estimate, derived.stderr, *derived.interval(level)]], axis=2
-                )
-            )
-        estimate, stderr, lower, upper = columns
-        numbers = estimate, stderr, lower, upper, curves
-    work = fits.work + 0.1 * fits.work.mean() + 1e-12
-    seconds, said = (time.perf_counter() - started) * work / work.sum(), fits.verdicts
-    return Batch(*numbers, seconds, said.status, said.messages, said.flags, **fits.criteria())
+        parts = [
+            part
+            for part in fit_parts(method, Sample(design, values, level, sides), seeds)[0]
+            if part.kept.any()
+        ]
+        numbers = [_numbers(part.fits) for part in parts]
+    arrays = numbers[0]
+    if len(parts) > 1:
+        chosen = np.flatnonzero(np.concatenate([part.kept for part in parts]))
+        chosen = chosen[np.concatenate([part.rows for part in parts])[chosen].argsort()]
+        arrays = {name: np.concatenate([own[name] for own in numbers])[chosen] for name in arrays}
+    for rows, fits, kept, _ in parts:
+        messages |= {int(rows[k]): text for k, text in fits.verdicts.messages.items() if kept[k]}
+    work = arrays["seconds"] + 0.1 * arrays["seconds"].mean() + 1e-12
+    arrays["seconds"] = (time.perf_counter() - started) * work / work.sum()
+    return Batch(**arrays, messages=messages)
 
 
 def warm_up(methods: Iterable[Any]) -> None:

@@ -7,9 +7,11 @@ import numpy as np
 
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.data import read_data
+from data2ld.engine.fitting.parts import fit_parts
 from data2ld.engine.inference.derived import quantities
 from data2ld.engine.language.model import Model
-from data2ld.engine.methods.choose import as_method, method_name, run_method
+from data2ld.engine.methods.choose import as_method, method_name
+from data2ld.engine.methods.maximise import refuse_impossible
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.results.estimates import check_kind
@@ -46,5 +48,7 @@ def fit(
     other = None if validate is None else read_other(design, validate, options)
     with np.errstate(all="ignore"):
         sample = Sample(design, design.values[None], level)
-        fits = run_method(method, sample, np.array([seed], np.uint64))
-        return FitResult(method_name(method), fits, intervals, int(seed), options, other, method)
+        parts, kinds = fit_parts(method, sample, np.array([seed], np.uint64))
+        fits = next(part.fits for part in parts if part.kept[0])
+        refuse_impossible(fits)
+        return FitResult(method_name(method), fits, intervals, int(seed), options, other, method, kinds)

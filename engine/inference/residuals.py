@@ -1,13 +1,24 @@
-"""Warnings about residuals that break the assumptions behind the standard errors."""
+"""Tests for residuals that break the assumptions behind the standard errors."""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import fdtrc
+from scipy.special import fdtrc, stdtr
 
-from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.arrays import Array, Mask
 from data2ld.engine.problem.design import Design
 
 _FEWEST = 20
-_CHANCE = 1e-3  # of a false alarm, for each series and warning
+_CHANCE = 1e-3  # of a false alarm, for each series and test
+
+
+class Pattern(NamedTuple):
+    """What the residuals of one series show beyond doubt."""
+
+    series: str
+    correlation: float | None  # at lag 1
+    unevenness: float | None  # the ratio of their SDs in two parts
+    outlier: float | None  # the largest, in SDs of the others
 
 
 def _autocorrelation(parts: list[Array]) -> float | None:
@@ -31,27 +42,25 @@ def _unevenness(residuals: Array, key: Array) -> float | None:
     return float(means.max() / max(means.min(), 1e-300)) if clear and means.max() > 2 * means.min() else None
 
 
-def residual_warnings(design: Design, values: Array, fitted: Array, least: Array, robust: bool) -> list[str]:
-    """`least` is each group's variance below which residuals are rounding."""
-    residuals, warnings = (values - fitted) * np.sqrt(design.weights), []
+def _outlier(residuals: Array, spent: float) -> float | None:
+    """By Bonferroni's bound, where the fit took the share `spent` of their freedom."""
+    squares, freedom = residuals**2, max(len(residuals) * (1 - spent) - 1, 1.0)
+    size = np.sqrt(squares.max() * freedom / max(squares.sum() - squares.max(), 1e-300))
+    return float(size) if 2 * len(residuals) * stdtr(freedom, -size) < _CHANCE else None
+
+
+def find_patterns(design: Design, residuals: Array, fitted: Array, used: Mask, least: Array) -> list[Pattern]:
+    """`residuals` should be alike and independent. Below each group's variance `least` they are rounding."""
+    patterns, spent = [], 1 - design.freedom / len(design.times)
     for name in design.series:
-        blocks = [block.rows for block in design.blocks if block.name == name]
-        rows = np.concatenate([np.arange(block.start, block.stop) for block in blocks])
-        if len(rows) < _FEWEST or not np.mean(residuals[rows] ** 2) > least[design.group_of[name]]:
+        blocks = [b.rows.start + np.flatnonzero(used[b.rows]) for b in design.blocks if b.name == name]
+        own = residuals[rows := np.concatenate(blocks)]
+        if len(rows) < _FEWEST or not np.mean(own**2) > least[design.group_of[name]]:
             continue
         merged = []  # tied times have no order, so each counts as its mean
-        for block in blocks:
+        for block in filter(len, blocks):
             _, firsts, counts = np.unique(design.times[block], return_index=True, return_counts=True)
             merged.append(np.add.reduceat(residuals[block], firsts) / np.sqrt(counts))
-        if lag := _autocorrelation(merged):
-            warnings.append(
-                f"The residuals of {name} are autocorrelated ({lag:.2f} at lag 1), so the standard errors "
-                "are probably too small. The model may miss something: see the plot of the residuals."
-            )
-        ratio = None if robust else _unevenness(residuals[rows], design.times[rows])
-        if not robust and (ratio := ratio or _unevenness(residuals[rows], np.abs(fitted[rows]))):
-            warnings.append(
-                f"The residuals of {name} are uneven: {ratio:.1f} times as large in one part as in another. "
-                "Give weights, or set stderr=sandwich."
-            )
-    return warnings
+        uneven = _unevenness(own, design.times[rows]) or _unevenness(own, np.abs(fitted[rows]))
+        patterns.append(Pattern(name, _autocorrelation(merged), uneven, _outlier(own, spent)))
+    return patterns

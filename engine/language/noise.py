@@ -145,6 +145,18 @@ def with_words(given: Any, words: Iterable[str]) -> dict[str, Any]:
     return {key: rest(x) if isinstance(x, Mapping) else x for key, x in rest(keys).items()} | added
 
 
+def contenders(given: Any) -> dict[str, dict[str, Any]]:
+    """The tables that `auto` tries, by name. Those of t and of process noise keep the given df and states."""
+    keys = {key: x for key, x in _as_keys(given).items() if key != "auto"}
+    base = {key: x for key, x in keys.items() if key == "shared"}
+    kinds = "absolute", "proportional", "combined", "log", "t", "correlated", "process"
+    tables = {word: base | WORDS[word] for word in kinds}
+    for word, key in (("t", "df"), ("process", "process")):
+        tables[word] |= {key: keys[key]} if keys.get(key) else {}
+    tables["absolute"] = base
+    return tables if keys in tables.values() else tables | {"as given": keys}
+
+
 def _check_combination(kind: Kind, process: bool, place: str) -> None:
     if kind.df and (kind.correlated or process):
         other = "correlated" if kind.correlated else "process"

@@ -5,12 +5,17 @@ from typing import Protocol
 import numpy as np
 
 from data2ld.engine.base.arrays import Array
-from data2ld.engine.inference.covariance import LEAST_FREEDOM
+from data2ld.engine.inference.covariance import LEAST_FREEDOM, invert
 from data2ld.engine.inference.fits import Fits
+from data2ld.engine.inference.identify import pinned
 from data2ld.engine.kernels.trust_region import CONVERGED
+from data2ld.engine.likelihood.general import Likelihood
 from data2ld.engine.likelihood.joint import joint
+from data2ld.engine.likelihood.noisy import NoisySolutions
 from data2ld.engine.likelihood.objective import Objective
+from data2ld.engine.noise.censored import censor, limits
 from data2ld.engine.problem.sample import Sample
+from data2ld.engine.propagate.propagator import at_observations
 
 _REFIT = {"tolerance": 1e-3, "evaluations": 500}
 
@@ -84,5 +89,71 @@ class FittedSquares:
         return np.where((optima.state == CONVERGED)[:, None], optima.points, np.nan)
 
 
+class FittedNoise:
+    """The deviance of any other noise, with its levels.
+
+    Its own curvature implies variances that are r times too small. With n observed values, Student's t then
+    corresponds to a rise of n log(1 + rt²/n), which for least squares is the cut of Bates & Watts.
+    """
+
+    def __init__(self, fits: Fits, solutions: NoisySolutions) -> None:
+        self._sample, self._known = fits.sample, solutions.noise(0)
+        self._likelihood = likelihood = solutions.likelihood
+        self._maximum = maximum = solutions.maxima
+        noise, unknowns, information = (
+            likelihood.noise,
+            likelihood.unknowns,
+            likelihood.whole(maximum.normal).information,
+        )
+        self.point = np.append(maximum.points[0], maximum.levels[0])
+        self.lower, self.upper = (
+            np.append(unknowns.lower, noise.lower),
+            np.append(unknowns.upper, noise.upper),
+        )
+        errors = np.maximum(information.diagonal()[0, : noise.size], 1e-200) ** -0.5
+        self.scale = np.append(fits.sample.scales(maximum.source)[0], np.fmin(noise.scales, errors))
+        bound = (maximum.levels <= noise.lower) | (maximum.levels >= noise.upper)
+        held = np.hstack([bound, pinned(dict(fits.blind), maximum.points.shape)])
+        plain = invert(information, held).diagonal()[0, noise.size :]
+        ratios = fits.errors.covariance.diagonal()[0, plain > 0] / plain[plain > 0]
+        self._ratio = float(np.median(ratios)) if len(ratios) else 1.0
+        self._count = float(fits.freedom[0] + (plain > 0).sum())
+
+    def deviance(self, points: Array) -> tuple[Array, Array, Array]:
+        likelihood, count = self._likelihood, self._likelihood.noise.size
+        found = likelihood.evaluate(np.zeros(len(points), np.int64), points[:, :-count], points[:, -count:])
+        _, gradient, information = likelihood.whole(found.normal)
+        return (
+            found.deviance,
+            2 * np.roll(gradient, -count, 1),
+            2 * np.roll(information.dense(), -count, (1, 2)),
+        )
+
+    def gap(self) -> float:
+        here = self._maximum
+        found = self._likelihood.minimise(here.source, here.points, here.levels, **_REFIT)
+        return float((here.deviance - found.deviance)[0])
+
+    def height(self, t: Array, freedom: Array) -> Array:
+        return np.asarray(np.sqrt(self._count * np.log1p(self._ratio * t**2 / self._count)))
+
+    def student(self, height: Array, freedom: Array) -> Array:
+        return np.asarray(np.sqrt(self._count * np.expm1(height**2 / self._count) / self._ratio))
+
+    def refit(self, rng: np.random.Generator, count: int) -> Array:
+        old, point, sides = self._sample, self._maximum.points[0], None
+        mean = at_observations(old.design).values(point)
+        values = self._known.draw(point, mean, lambda width: np.maximum(rng.random((count, width)), 2.0**-54))
+        if old.sides is not None:
+            values, sides = censor(values, *limits(old.design, old.values[0], old.sides[0]))
+        sample, start = Sample(old.design, values, old.level, sides), self._maximum[np.zeros(count, np.int64)]
+        found = Likelihood(sample).minimise(sample.rows, start.points, start.levels, **_REFIT)
+        return np.where((found.state == CONVERGED)[:, None], found.points, np.nan)
+
+
 def fitted_likelihood(fits: Fits) -> Fitted:
-    return FittedSquares(fits)
+    return (
+        FittedNoise(fits, fits.solutions)
+        if isinstance(fits.solutions, NoisySolutions)
+        else FittedSquares(fits)
+    )

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask, Sides
+from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.rows import Rows
 from data2ld.engine.inference.arrow import Arrow, Quadratic
 from data2ld.engine.inference.covariance import Errors, invert
@@ -70,6 +71,12 @@ def chunks(count: int, design: Design) -> list[slice]:
 class Likelihood:
     def __init__(self, sample: Sample) -> None:
         self.sample, self.design, self.unknowns = sample, sample.design, sample.design.unknowns
+        if sample.sides is not None and not self.noise.independent:
+            kind = "process" if self.noise.process else "correlated"
+            raise InputError(
+                f"Censored values cannot be combined with {kind} noise. "
+                "Choose another noise, or leave them out with --missing."
+            )
         self.floors = np.zeros((len(sample.rows), self.noise.size))
         least = np.maximum(sample.least, _LEAST_WHITE * sample.roughness * bool(self.noise.process))
         for k, group in enumerate(self.noise.groups):

@@ -42,6 +42,24 @@ class NoisySolutions(ExactSolutions):
     def noise(self, row: int) -> KnownNoise:
         return KnownNoise(self.likelihood.noise, self.restricted.levels[row] + self.likelihood.floors[row])
 
+    def unearned(self) -> Array:
+        """The deviance that each fit gained by passing through observations whose noise fell to its floor.
+
+        Without the floor that gain would have no limit.
+        """
+        likelihood, maxima = self.likelihood, self.maxima
+        gains = np.zeros(len(maxima))
+        if not len(jobs := np.flatnonzero((maxima.levels <= 0).any(axis=1))):
+            return gains
+        solved = likelihood.solve(maxima.points[jobs], derivatives=False)
+        variances = likelihood.innovations(jobs, solved, maxima.levels[jobs]).variances[..., 0]
+        for group in likelihood.noise.groups:
+            own = variances[:, group.rows] * likelihood.design.weights[group.rows]
+            floored = own <= (1 + 1e-6) * likelihood.floors[jobs, group.sizes.start, None]
+            least = np.where(floored, np.inf, own).min(axis=1, keepdims=True)
+            gains[jobs] += np.where(floored & (least < np.inf), np.log(least / own), 0.0).sum(axis=1)
+        return gains
+
     def solution(self, row: int) -> ExactSolution:
         return SmoothedSolution(self, row) if self.likelihood.noise.process else ExactSolution(self, row)
 
@@ -64,11 +82,17 @@ class SmoothedSolution(ExactSolution):
         return np.asarray(own + (curve[:, 1:] @ covariance * curve[:, 1:]).sum(axis=1))
 
 
-def fitted_noise(fits: Fits) -> KnownNoise:
-    """Of the first fit, whatever its method."""
+def fair_criteria(fits: Fits) -> dict[str, Array]:
+    """`loglik`, `aic` and `bic`, without what a fit has not earned: to choose among kinds of noise."""
+    unearned = fits.solutions.unearned() if isinstance(fits.solutions, NoisySolutions) else 0.0
+    return {name: x + unearned * (-0.5 if name == "loglik" else 1.0) for name, x in fits.criteria().items()}
+
+
+def fitted_noise(fits: Fits, row: int = 0) -> KnownNoise:
+    """Whatever the method."""
     if isinstance(fits.solutions, NoisySolutions):
-        return fits.solutions.noise(0)
-    design, sd = fits.sample.design, np.sqrt(fits.errors.variance[0]).tolist()
+        return fits.solutions.noise(row)
+    design, sd = fits.sample.design, np.sqrt(fits.errors.variance[row]).tolist()
     return KnownNoise.of(design, {name: Law(sd=sd[design.group_of[name]]) for name in design.series})
 
 
@@ -100,7 +124,7 @@ def _uncounted(likelihood: Likelihood, maxima: Maxima) -> tuple[Array, Array]:
 
 
 def _report_weak_noise(fits: Fits, solutions: NoisySolutions) -> None:
-    noise, design, levels = solutions.likelihood.noise, fits.sample.design, solutions.restricted.levels
+    noise, levels = solutions.likelihood.noise, solutions.restricted.levels
     fewest = np.fmin.reduce(np.where(fits.undetermined, np.inf, fits.effective), axis=1, initial=np.inf)
     reasons = {}
     for group in noise.groups:
@@ -121,17 +145,13 @@ def _report_weak_noise(fits: Fits, solutions: NoisySolutions) -> None:
                 f"The record is too short to show its correlation: {reason}. The intervals may be too narrow."
             )
             fits.verdicts.warn(row, Flag.WEAK_NOISE, f"{text} Record for longer, or repeat the experiment.")
-    if noise.process and design.free and any(run.initial_time == run.times[0] for run in design.runs):
-        vanished = np.any(
-            [solutions.maxima.levels[:, group.sizes.start] <= 0 for group in noise.groups], axis=0
+    for row in np.flatnonzero((solutions.unearned() > 0) & ~fits.verdicts.failed).tolist():
+        fits.verdicts.warn(
+            row,
+            Flag.WEAK_NOISE,
+            "The white noise vanished, so an observation that the curve meets counts as exact. The error of "
+            "an initial value may then be too small, and the likelihood is too high to compare with others.",
         )
-        for row in np.flatnonzero(vanished & ~fits.verdicts.failed).tolist():
-            fits.verdicts.warn(
-                row,
-                Flag.WEAK_NOISE,
-                "The white noise vanished, so the first observation counts as exact. The errors of the "
-                "initial values are then too small, and the likelihood too high to compare with others.",
-            )
 
 
 def noisy_fits(

@@ -14,7 +14,7 @@ from data2ld.engine.base.errors import InputError, suggest
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.methods.custom import fit_custom
 from data2ld.engine.methods.data2ld import Data2LD
-from data2ld.engine.methods.maximise import Route, maximise
+from data2ld.engine.methods.maximise import Route, Starts, maximise
 from data2ld.engine.methods.method import Method, Seeds
 from data2ld.engine.methods.nls import NLS
 from data2ld.engine.methods.pc import PC
@@ -116,11 +116,11 @@ def noisy_route(method: Any, sample: Sample, seeds: Seeds) -> Route | None:
     return route
 
 
-def run_method(method: Any, sample: Sample, seeds: Seeds) -> Fits:
-    """A fit that overflows gets a status, so NumPy need not warn."""
+def run_method(method: Any, sample: Sample, seeds: Seeds, starts: Starts | None = None) -> Fits:
+    """A fit that overflows gets a status, so NumPy need not warn. `starts` are those of `maximise`."""
     with np.errstate(all="ignore"):
         if route := noisy_route(method, sample, seeds):
-            fits = maximise(sample, route)
+            fits = maximise(sample, route, starts)
         elif isinstance(method, Method):
             fits = method._fit(sample, seeds)
         else:

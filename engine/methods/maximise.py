@@ -11,16 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.status import FAILED
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.inference.verdicts import Verdicts
 from data2ld.engine.kernels.trust_region import CONVERGED
 from data2ld.engine.likelihood.general import Likelihood, Maxima
-from data2ld.engine.likelihood.noisy import noisy_fits
+from data2ld.engine.likelihood.noisy import NoisySolutions, noisy_fits
 from data2ld.engine.noise.objections import objections
 from data2ld.engine.noise.start import first_weights
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
+from data2ld.engine.propagate.propagator import at_observations
 
 _EQUAL = 0.02  # of the deviance: the earlier of two such maxima is kept
 _FINEST = 2e-4  # standard errors. Scoring converges linearly, so that further digits are dear
@@ -76,6 +78,11 @@ def _reweighted(likelihood: Likelihood, row: int) -> Sample:
     return Sample(design, sample.values[row, None], sample.level)
 
 
+def _objections(likelihood: Likelihood, best: Maxima) -> dict[int, str]:
+    mean = at_observations(likelihood.design).values(best.points)
+    return objections(likelihood.noise, likelihood.sample.values, likelihood.sample.sides, mean)
+
+
 def maximise(sample: Sample, route: Route, starts: Starts | None = None) -> Fits:
     """`starts` are the route's for this sample, if they are known."""
     likelihood, verdicts = Likelihood(sample), Verdicts(len(sample.rows))
@@ -88,9 +95,15 @@ def maximise(sample: Sample, route: Route, starts: Starts | None = None) -> Fits
         source = np.repeat(rows, [len(points) for points in further])
         maxima = maxima.followed_by(route.climb(likelihood, Starts(source, np.vstack(further))))
         best = _best(maxima)
-    mean = likelihood.solve(best.points, False).mean[..., 0]
-    for row, text in objections(likelihood.noise, sample.values, sample.sides, mean).items():
+    for row, text in _objections(likelihood, best).items():
         verdicts.reject([row], text, FAILED)
     verdicts.judge(best.state)
     work = np.bincount(maxima.source, maxima.evaluations).astype(np.float64)
     return noisy_fits(likelihood, best, verdicts, work, {"evaluations": work.astype(np.int64)})
+
+
+def refuse_impossible(fits: Fits) -> None:
+    """For a single fit, values that its noise cannot have given are bad input. In a batch the fit fails."""
+    if isinstance(solutions := fits.solutions, NoisySolutions) and fits.verdicts.failed[0]:
+        for text in _objections(solutions.likelihood, solutions.maxima).values():
+            raise InputError(text)

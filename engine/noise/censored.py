@@ -6,6 +6,7 @@ import numpy as np
 
 from data2ld.engine.base.arrays import Array, Sides
 from data2ld.engine.noise.gaussian import Gaussian
+from data2ld.engine.problem.design import Design
 
 
 class Tail(NamedTuple):
@@ -24,15 +25,15 @@ def tail(distribution: Gaussian, z: Array, sides: Sides) -> Tail:
     return Tail(log_probability, hazard * sides, np.maximum(curvature, 0.0))
 
 
-def limits(values: Array, sides: Sides) -> tuple[Array, Array]:
-    """For one series, the limits below and above which each value would have been censored.
-
-    An observed value takes the nearest of the series' limits that it does not pass.
-    """
-    found = []
-    for side in (-1, 1):
-        marks = np.append(-np.inf, np.unique(-side * values[sides == side]))
-        found.append(-side * marks[np.searchsorted(marks, -side * values, "right") - 1])
+def limits(design: Design, values: Array, sides: Sides) -> tuple[Array, Array]:
+    """Below and above which each value would have been censored: the nearest of its series' limits."""
+    found = np.empty((2, len(values)))
+    for name in design.series:
+        rows = np.r_[tuple(block.rows for block in design.blocks if block.name == name)]
+        for ends, side in zip(found, (-1, 1), strict=True):
+            own = -side * values[rows]
+            marks = np.append(-np.inf, np.unique(own[sides[rows] == side]))
+            ends[rows] = -side * marks[np.searchsorted(marks, own, "right") - 1]
     return found[0], found[1]
 
 

@@ -6,11 +6,13 @@ innovations: `whiten` gives them, and each group's distribution their density.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask, Sides
+from data2ld.engine.language.model import Model
 from data2ld.engine.language.noise import Kind, NoiseChoice
 from data2ld.engine.noise import dual
 from data2ld.engine.noise.correlated import Correlated
@@ -165,3 +167,8 @@ class Noise:
 def noise_of(design: Design) -> Noise:
     """That of the design's model."""
     return design.keep("noise", lambda: Noise(design, design.system.noise))
+
+
+def with_noise_of(design: Design, model: Model) -> Design:
+    """The design of a model that differs from this design's only in its noise."""
+    return Design(model, design.data, replace(design.system, noise=model._system.noise))

@@ -3,7 +3,8 @@
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Mask, Sides
-from data2ld.engine.noise.noise import Noise
+from data2ld.engine.noise.noise import Noise, noise_of
+from data2ld.engine.problem.design import Design
 
 _FIX = 'Use the combined scale, leave the value out, or write it as censored, as in "<0.1".'
 
@@ -41,4 +42,14 @@ def objections(noise: Noise, values: Array, sides: Sides | None, mean: Array | N
             found = {
                 row: f"{text}, {reason}. {_FIX}" for row, text in _first(noise, values, wrong & own).items()
             } | found
+    return found
+
+
+def misfits(design: Design, values: Array) -> dict[int, str]:
+    """By data set, why its design's noise is not worth trying, though a user may still choose it."""
+    found: dict[int, str] = {}
+    for group in (group for group in noise_of(design).groups if group.scale.relative):
+        own = values[:, group.rows]
+        suited = (own > 0).all(axis=1) | ((own < 0).all(axis=1) & (group.kind.scale != "log"))
+        found |= dict.fromkeys(np.flatnonzero(~suited).tolist(), "Some values are not above 0.")
     return found

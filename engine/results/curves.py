@@ -12,14 +12,15 @@ from data2ld.engine.base.arrays import Array
 from data2ld.engine.base.errors import InputError, suggest
 from data2ld.engine.data.observations import Observations
 from data2ld.engine.inference.fits import Fits, Solution
-from data2ld.engine.inference.residuals import residual_warnings
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.explicit import spell
 from data2ld.engine.language.system import Linear
 from data2ld.engine.likelihood.joint import Joint, joint
+from data2ld.engine.likelihood.noisy import fitted_noise
 from data2ld.engine.problem.design import Design, component
 from data2ld.engine.problem.timeline import jumps, shapes
 from data2ld.engine.propagate.propagator import Request, propagator
+from data2ld.engine.results.advice import residual_warnings
 from data2ld.engine.results.outliers import outlier_warnings
 from data2ld.engine.results.remarks import remarks_on_curves
 from data2ld.engine.results.rerun import rerun
@@ -88,7 +89,7 @@ class Curves:
         return [
             *remarks_on_curves(design, data or design.data, self._solution, values, self.fitted),
             *outlier_warnings(design, data or design.data, values, self.fitted),
-            *residual_warnings(design, values, self.fitted, fits.sample.least[self._row], fits.robust),
+            *residual_warnings(fits, self._row, self.fitted),
         ]
 
     @_quietly
@@ -160,18 +161,16 @@ class Curves:
             shown, own = self._times(other, times, run, span)
             curves = [self._solved(other, Request(run, form, own)) for form in design.forms.values()]
         curve, variance = np.array(curves).swapaxes(0, 1)
-        noise = np.full((len(curve), 1), np.nan)
+        known, wide = fitted_noise(fits), np.full((2, *curve.shape), np.nan)
         for k, name in enumerate(design.forms):
-            if weights := [design.weights[block.rows] for block in design.blocks if block.name == name]:
-                noise[k] = fits.errors.variance[0, design.group_of[name]] * np.mean(
-                    1 / np.concatenate(weights)
-                )
-        half, wide = (fits.band_quantile(level) * np.sqrt(x) for x in (variance, variance + noise))
+            if name in design.series:
+                wide[:, k] = known.band(name, curve[k], variance[k], level, fits.band_freedom)
+        half = fits.band_quantile(level) * np.sqrt(variance)
         bands = {
             "lower": curve - half,
             "upper": curve + half,
-            "prediction_lower": curve - wide,
-            "prediction_upper": curve + wide,
+            "prediction_lower": wide[0],
+            "prediction_upper": wide[1],
         }
         return self._dataset("state", list(design.forms), shown, {"curve": curve, **bands}, level)
 

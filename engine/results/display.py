@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from data2ld.engine.base.text import fixed, with_error
 from data2ld.engine.results.linear import pole_rows
+from data2ld.engine.results.noise import noise_words
 from data2ld.engine.results.page import Page
 
 if TYPE_CHECKING:
@@ -39,9 +40,23 @@ def _tables(result: "FitResult") -> list[list[list[str]]]:
     percent = f"{100 * result.level:g}%"
     header = ["estimate", "std. error", f"{percent} lower", f"{percent} upper"]
     derived = [[name, *_numbers(*row.values())] for name, row in result.derived.items()]
-    tables = {"parameter": _rows(result), "derived": derived}
+    noise = [[name, *_numbers(*row.values())] for name, row in result.noise.items()]
+    tables = {
+        "parameter": _rows(result),
+        "derived": derived,
+        "noise": noise if noise_words(result._fits) else [],
+    }
     validation = [result.validation._rows()] if result.validation else []
-    return [[[title, *header], *rows] for title, rows in tables.items() if rows] + validation
+    return [[[title, *header], *rows] for title, rows in tables.items() if rows] + validation + _kinds(result)
+
+
+def _kinds(result: "FitResult") -> list[list[list[str]]]:
+    """The table of noise = "auto"."""
+    rows = [["noise tried", "status", "log L", "BIC", "ΔBIC"]]
+    for line in result.noise_kinds:
+        numbers = line["loglik"], line["bic"], line["bic"] - result.noise_kinds[0]["bic"]
+        rows.append([line["noise"], "chosen" if line["chosen"] else line["status"], *map(fixed, numbers)])
+    return [rows] if result.noise_kinds else []
 
 
 def _rows(result: "FitResult") -> list[list[str]]:
@@ -70,6 +85,7 @@ def _facts(result: "FitResult") -> list[tuple[str, str]]:
         used += f", in {len(observations.experiments)} experiments"
     facts = [("observations", used)]
     facts += observations.reading.lines() if observations.reading else []
+    facts.append(("noise", noise_words(result._fits)))
     facts += [("noise SD", _value(result.noise_sd)), ("RSS", _value(result.rss)), ("df", _value(result.df))]
     if not math.isnan(result.loglik):
         facts.append(("log L", f"{fixed(result.loglik)}, AIC: {fixed(result.aic)}, BIC: {fixed(result.bic)}"))

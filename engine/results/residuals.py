@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 @np.errstate(all="ignore")
-def residual_table(design: Design, fitted: Array) -> "pd.DataFrame":
+def residual_table(design: Design, fitted: Array, standardised: Array | None = None) -> "pd.DataFrame":
     import pandas as pd
 
     experiments = design.data.experiments
@@ -22,6 +22,6 @@ def residual_table(design: Design, fitted: Array) -> "pd.DataFrame":
         "series": np.repeat([block.name for block in design.blocks], counts),
         "time": np.concatenate([experiments[run].series[name].times for run, name, _ in design.blocks]),
     }
-    return pd.DataFrame(
-        columns | {"value": design.values, "fitted": fitted, "residual": design.values - fitted}
-    )
+    columns |= {"value": design.values, "fitted": fitted, "residual": design.values - fitted}
+    further = {"standardised": standardised, "censored": design.sides}
+    return pd.DataFrame(columns | {name: x for name, x in further.items() if x is not None})

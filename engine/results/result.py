@@ -14,12 +14,15 @@ from data2ld.engine.base.status import Status
 from data2ld.engine.data.observations import Observations
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.language.model import Model
+from data2ld.engine.likelihood.noisy import fitted_noise
+from data2ld.engine.noise.known import KnownNoise
 from data2ld.engine.problem.design import Design
 from data2ld.engine.results.curves import Curves
 from data2ld.engine.results.display import as_html, as_text
 from data2ld.engine.results.estimates import Estimates, check_kind
 from data2ld.engine.results.ladder import path, surface
 from data2ld.engine.results.linear import common_poles, matrices, pole_rows, time_constants
+from data2ld.engine.results.noise import noise_table, remarks_on_rho, standardised
 from data2ld.engine.results.page import strict
 from data2ld.engine.results.remarks import remarks_on_times
 from data2ld.engine.results.residuals import residual_table
@@ -47,7 +50,8 @@ class FitResult:
     by series, for an observation of weight 1. `rss` is the weighted residual sum of squares, and `df` the
     degrees of freedom that the fit used. `loglik` is the log density of the data as given, and `aic` and
     `bic` count the initial values and the noise's parameters too. `intervals` is the kind that is
-    printed. `diagnostics` depend on the method.
+    printed. `noise_kinds` has a row for each kind that noise="auto" tried, the chosen one first.
+    `diagnostics` depend on the method.
     """
 
     def __init__(
@@ -59,12 +63,14 @@ class FitResult:
         reading: Mapping[str, Any] | None = None,
         other: Design | None = None,
         fitted_by: Any = None,
+        noise_kinds: Sequence[Mapping[str, Any]] = (),
     ) -> None:
         design = fits.sample.design
         self._fits, self._curves, self._names = fits, Curves(fits), design.parameters
         self._estimates = Estimates(fits, method, seed)
         self._reading, self._method = dict(reading or {}), fitted_by  # the latter has the settings
         self.intervals: str = intervals
+        self.noise_kinds = list(noise_kinds)
         self.validation = None if other is None or fits.verdicts.failed[0] else validate(fits, other)
         self.method: str = method
         self.model: Model = design.model
@@ -114,6 +120,15 @@ class FitResult:
             *(dict(zip(names, x[0].tolist(), strict=True)) for x in (found.estimate, found.stderr))
         )
 
+    @cached_property
+    def noise(self) -> dict[str, dict[str, float]]:
+        """The `estimate`, `stderr`, `lower` and `upper` of each of the noise's own parameters."""
+        return noise_table(self._fits)
+
+    @property
+    def _noise(self) -> KnownNoise:
+        return fitted_noise(self._fits)
+
     def _table(
         self, estimate: Mapping[str, float], stderr: Mapping[str, float]
     ) -> dict[str, dict[str, float]]:
@@ -142,6 +157,7 @@ class FitResult:
             *self.observations.warnings,
             *self._fits.verdicts.warnings.get(0, []),
             *remarks_on_times(self._fits.sample.design),
+            *remarks_on_rho(self._method, self._fits),
             *self._curves.warnings(),
             *self._estimates.warnings(self.level, self.intervals),
             *(f"In the data to validate: {x}" for x in (self.validation.warnings if self.validation else ())),
@@ -214,8 +230,12 @@ class FitResult:
         return self._curves.functions(times, self._level(level))
 
     def residuals(self) -> "pd.DataFrame":
-        """One row for each observation: experiment, series, time, value, fitted and residual."""
-        return residual_table(self._fits.sample.design, self._curves.fitted)
+        """One row for each observation: experiment, series, time, value, fitted and residual.
+
+        Unless the fit is by least squares, `standardised` is each innovation over its SD. `censored` is −1 or
+        +1 where the value is a limit.
+        """
+        return residual_table(self._fits.sample.design, self._curves.fitted, standardised(self._fits))
 
     def surface(self, grid: Mapping[str, ArrayLike], rho: float = 0.99) -> "xr.DataArray":
         """H(θ|ρ), the smooth's residual sum of squares, over `grid`. The rest stay at their estimates."""
@@ -239,6 +259,7 @@ class FitResult:
                 "derived": self.derived,
                 "fixed": self.model._system.fixed,
                 "initial": {key: {"estimate": x, "stderr": s} for key, (x, s) in self.initial.items()},
+                "noise": self.noise,
                 "noise_sd": self.noise_sd,
                 "time": {"column": axis.name, "origin": axis.origin, "unit": axis.unit},
                 "reading": self.observations.reading and self.observations.reading.to_dict(),
@@ -246,6 +267,7 @@ class FitResult:
                 "diagnostics": self.diagnostics,
                 "warnings": self.warnings,
             }
+            | ({"noise_kinds": self.noise_kinds} if self.noise_kinds else {})
             | ({"validation": self.validation} if self.validation else {})
         )
 

@@ -143,6 +143,8 @@ def test_laws_survive_their_levels(design):
 
 
 def test_an_observed_value_takes_the_nearest_limit_that_it_does_not_pass():
-    lower, upper = limits(np.array([0.1, 0.5, 0.3, 0.05, 2.0, 9.0]), np.array([-1, -1, 0, 0, 0, 1]))
+    times = np.arange(6.0)
+    design = Design(Model("x' = -k*x"), Observations((Experiment({"x": Series(times, times)}),)))
+    lower, upper = limits(design, np.array([0.1, 0.5, 0.3, 0.05, 2.0, 9.0]), np.array([-1, -1, 0, 0, 0, 1]))
     assert lower[:5].tolist() == [0.1, 0.5, 0.1, -np.inf, 0.5]
     assert (upper == 9).all()

@@ -1,0 +1,104 @@
+"""What a fit found of its noise: estimates with errors and intervals, and standardised residuals."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtri
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.inference.covariance import LEAST_FREEDOM, student
+from data2ld.engine.inference.fits import Fits
+from data2ld.engine.likelihood.noisy import NoisySolutions
+from data2ld.engine.methods.data2ld import Data2LD
+from data2ld.engine.methods.pc import PC
+from data2ld.engine.noise.known import describe
+from data2ld.engine.noise.noise import Noise
+from data2ld.engine.smoothing.solution import SmoothSolutions
+
+_STEP = 1e-5  # of a difference, in standard errors
+
+
+def _quantities(noise: Noise, levels: Array) -> dict[str, Array]:
+    found = {}
+    for group in noise.groups:
+        whose = f"[{group.series[0]}]" * (len(noise.groups) > 1)
+        for name, x in describe(group, levels).items():
+            found[("log_sd" if (group.kind.scale, name) == ("log", "sd") else name) + whose] = x
+    driving = np.sqrt(levels[:, noise.driving].T)
+    return found | {f"process_sd[{state}]": x for state, x in zip(noise.choice.process, driving, strict=True)}
+
+
+def _estimates(fits: Fits) -> dict[str, tuple[float, float]]:
+    """With their standard errors: NaN on a bound."""
+    solutions, design = fits.solutions, fits.sample.design
+    if not isinstance(solutions, NoisySolutions):
+        names = [f"sd[{name}]" for name in design.series] if len(design.counts) > 1 else ["sd"]
+        sd, freedom = (
+            np.sqrt(fits.errors.variance[0]),
+            np.maximum(fits.errors.group_freedom[0], LEAST_FREEDOM),
+        )
+        return dict(zip(names, zip(sd, sd / np.sqrt(2 * freedom), strict=True), strict=True))
+    known, covariance = solutions.noise(0), solutions.restricted.covariance[0]
+    units = np.sqrt(covariance.diagonal())
+    steps = np.minimum(_STEP * units, 1e-3 * known.levels)
+    found = {}
+    for name, x in _quantities(known.noise, known.levels - np.vstack([0 * steps, np.diag(steps)])).items():
+        slopes = np.where(steps > 0, (x[0] - x[1:]) / steps, 0.0)
+        found[name] = x[0], np.sqrt(slopes @ covariance @ slopes) or np.nan
+    return found
+
+
+def _limits(name: str, estimate: float, stderr: float, level: float) -> Array:
+    """A size is taken as the root of a χ² with the same error."""
+    sides = np.array([-1.0, 1.0]) * student(np.array([np.inf]), level)
+    if name.startswith("correlated_share"):
+        return np.asarray(np.clip(estimate + sides * stderr, 0.0, 1.0))
+    if name.startswith("correlation_time"):
+        return np.asarray(estimate * np.exp(sides * stderr / estimate))
+    freedom = (estimate / stderr) ** 2 / 2
+    if freedom < 1:  # where the χ² has no useful upper limit
+        return np.asarray(np.sqrt(np.maximum(estimate**2 + sides * 2 * estimate * stderr, 0.0)))
+    return np.asarray(estimate * np.sqrt(freedom / chdtri(freedom, [(1 - level) / 2, (1 + level) / 2])))
+
+
+@np.errstate(all="ignore")
+def noise_table(fits: Fits) -> dict[str, dict[str, float]]:
+    table = {}
+    for name, (estimate, stderr) in _estimates(fits).items():
+        numbers = estimate, stderr, *_limits(name, estimate, stderr, fits.sample.level)
+        row = np.where(fits.verdicts.failed[0], np.nan, numbers).tolist()
+        table[name] = dict(zip(("estimate", "stderr", "lower", "upper"), row, strict=True))
+    return table
+
+
+def noise_words(fits: Fits) -> str:
+    """The kinds, where they are not those of least squares."""
+    design, noise = fits.sample.design, fits.sample.design.system.noise
+    degrees = ", ".join(dict.fromkeys(f"{df:g}" for name in design.series if (df := noise.of(name).df)))
+    words = [f"t with {degrees} df" if word == "t" else word for word in noise.words(design.series)]
+    censored = 0 if fits.sample.sides is None else np.count_nonzero(fits.sample.sides[0])
+    return ", ".join(words + [f"{censored:,} censored"] * bool(censored))
+
+
+def remarks_on_rho(method: Any, fits: Fits) -> list[str]:
+    """Where the user, or GCV, let the curve depart from the equation."""
+    solutions = fits.solutions
+    if not isinstance(solutions, SmoothSolutions) or fits.verdicts.failed[0]:
+        return []
+    if isinstance(method, Data2LD):
+        loose = method.rho != "converge"
+    else:
+        loose = isinstance(method, PC) and bool(solutions.family.slack(solutions.jobs)[0] >= 1)
+    return [
+        "At a finite rho the curve may depart from the equation, but the intervals ignore the equation's "
+        "error. For intervals that allow for it, use data2ld with its default rho and --noise process."
+    ] * loose
+
+
+def standardised(fits: Fits, row: int = 0) -> Array | None:
+    """Each innovation over its SD, unless the fit is by least squares. Of a censored value, its limit's."""
+    if not isinstance(solutions := fits.solutions, NoisySolutions):
+        return None
+    rows = np.array([row])
+    found = solutions.likelihood.standardised(rows, solutions.points[rows], solutions.restricted.levels[rows])
+    return np.asarray(found[0])
