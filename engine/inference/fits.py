@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -33,6 +33,13 @@ class Solutions(Protocol):
     def solution(self, row: int) -> Solution: ...
 
 
+class Alternative(NamedTuple):
+    """Another optimum, which fits about as well."""
+
+    theta: Array
+    loglik: float
+
+
 @dataclass(frozen=True)
 class Fits:
     """Its numbers are final. Only `verdicts` grows, as they are checked."""
@@ -53,6 +60,9 @@ class Fits:
     intervals: Array | None = None  # (B, P, 2), if they are not Student's
     draws: Array | None = None  # (draws, P) of a single fit's posterior
     robust: bool = False
+    alternatives: Mapping[int, list[Alternative]] = field(default_factory=dict)  # by row
+    one_sided: Mapping[tuple[int, int], tuple[float, float]] = field(default_factory=dict)  # intervals
+    has_path: bool = False  # whether Data2LD's ladder leads to it
 
     @property
     def freedom(self) -> Array:
@@ -116,4 +126,8 @@ class Fits:
         design = self.sample.design
         lower = np.maximum(np.where(self.undetermined, -np.inf, lower), design.lower)
         upper = np.minimum(np.where(self.undetermined, np.inf, upper), design.upper)
+        for entry, (low, high) in self.one_sided.items():  # the open end holds at any level
+            own = level == self.sample.level
+            lower[entry] = low if own or low in (0, -np.inf) else lower[entry]
+            upper[entry] = high if own or high in (0, np.inf) else upper[entry]
         return self._unless_failed(lower), self._unless_failed(upper)

@@ -1,6 +1,11 @@
-"""Data2LD (Carey & Ramsay 2021): profile the curve out of the fit, and raise ρ rung by rung."""
+"""Data2LD (Carey & Ramsay 2021): profile the curve out of the fit, and raise ρ rung by rung.
+
+As ρ → 1 the curve becomes the exact solution. So by default the ladder only finds the basin, and the last
+rung is least squares on the exact solution, with a search for other optima wherever there may be any.
+"""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
 
@@ -8,24 +13,25 @@ import numpy as np
 from pydantic import PlainValidator
 
 from data2ld.engine.base.arrays import Array, Indices
-from data2ld.engine.inference.covariance import distance
 from data2ld.engine.inference.fits import Fits
+from data2ld.engine.inference.identify import pinned
 from data2ld.engine.kernels.trust_region import CONVERGED
-from data2ld.engine.likelihood.objective import Objective
 from data2ld.engine.methods.maximise import Route, Starts, by_scoring
-from data2ld.engine.methods.method import Method, Seeds, Stderr
+from data2ld.engine.methods.method import Count, Method, Seeds, Stderr
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
-from data2ld.engine.smoothing.choose import best_of, by_gcv, near_least
+from data2ld.engine.search.growth import EXPLOSIVE, growth_at_starts
+from data2ld.engine.search.optimum import Outcome
+from data2ld.engine.smoothing.basin import find_basin, top_of_ladder
+from data2ld.engine.smoothing.basis import is_automatic
+from data2ld.engine.smoothing.choose import by_gcv
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.ladder import Ladder
 from data2ld.engine.smoothing.refine import at_fixed_gamma, refine
 from data2ld.engine.smoothing.verdict import smooth_fits
 
-_ROUNDS = range(1, 7), range(7, 19), range(19, 43)  # of further starts
-_STRETCHES, _SHARES = (0.3, 1.0, 0.3, 3.0, 0.1, 1.0, 0.55), (0.45, 0.6, 0.3, 1.0, 0.15)
-_EQUAL, _CONSENSUS = 0.3, 4  # the χ² within which optima are alike, and how many ladders must reach the best
-_MISFIT = 2.5  # the residual variance, over that seen between neighbours, that calls for further starts
+_MISFIT = 2.5  # the residual variance, over that seen between neighbours, that calls for a search
+_BETTER = 0.3  # the χ² by which a smooth must beat the one from the search's optimum
 
 
 def _read_rho(given: Any) -> str | float:
@@ -40,31 +46,53 @@ def _read_rho(given: Any) -> str | float:
 
 
 class Data2LD(Method):
-    """`rho` is where the ladder stops: "converge" once θ has settled, "gcv" at the least GCV, or a number.
+    """`rho` is where the ladder stops: "converge" at its limit, "gcv" at the least GCV, or a number.
 
-    `stderr` is "model", for noise that is even within each series, or "sandwich".
+    `iterations` limits the evaluations in one descent. `stderr` is "model", for noise that is even within
+    each series, or "sandwich".
     """
 
     name = "data2ld"
     rho: Annotated[Literal["converge", "gcv"] | float, PlainValidator(_read_rho)] = "converge"
+    iterations: Count = 500
     stderr: Stderr = "model"
 
+    def _smooths(self, sample: Sample) -> bool:
+        """Whether the answer is a smooth, and not the exact solution that is the ladder's limit."""
+        design = sample.design
+        unstable = not design.unsmoothable and growth_at_starts(design) > EXPLOSIVE
+        return self.rho != "converge" or not is_automatic(design) or unstable
+
+    def _outcome(self, sample: Sample) -> Outcome:
+        """The best optimum of the exact solution."""
+        first = find_basin(sample, self.iterations)
+        return Outcome(sample, first, self.iterations, partial(top_of_ladder, sample, self.iterations))
+
     def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
-        family = Family(sample)
-        ladder = Ladder(family, keep_trail=len(sample.rows) == 1)
-        jobs = self._search(ladder)
+        if self._smooths(sample):
+            return replace(self._smooth(Family(sample, self.iterations)), has_path=True)
+        fits, design = self._outcome(sample).fits(), sample.design
+        if design.unsmoothable:
+            return fits
+        rss, ones = (fits.squares * fits.errors.precision()).sum(axis=1), np.ones(len(sample.rows))
+        gcv = len(design.times) * rss / np.maximum(fits.freedom, 1e-9) ** 2
+        diagnostics = {"rho": ones, "smoother_df": design.free_values * ones, "gcv": gcv}
+        return replace(fits, diagnostics=diagnostics, has_path=True)
+
+    def _smooth(self, family: Family) -> Fits:
+        sample, ladder = family.sample, Ladder(family)
+        jobs = self._climb(ladder, family.jobs(sample.rows, sample.start))
+        outcome, taken = self._search(ladder, jobs)
         solve = partial(ladder.climb, near_top=True) if isinstance(self.rho, str) else at_fixed_gamma(family)
         family.balance(jobs, solve)
-        exact = refine(family, jobs, solve, at_limit=isinstance(self.rho, str))
         if self.rho == "gcv":
-            jobs, solve = _descend(ladder, jobs), at_fixed_gamma(family)
-            exact = refine(family, jobs, solve)
-        return smooth_fits(family, jobs, exact, ladder.trail)
+            jobs, solve = by_gcv(family, ladder.descend(jobs, ladder.step / 2)), at_fixed_gamma(family)
+        fits = smooth_fits(family, jobs, refine(family, jobs, solve))
+        return outcome.noted(fits, taken) if outcome else fits
 
     def _route(self, seeds: Seeds) -> Route | None:
         def squares(sample: Sample, rows: Indices) -> Starts:
-            theta = self._fit(sample, seeds[rows]).theta
-            return Starts(sample.rows, Objective(sample).evaluate(sample.rows, theta).points)
+            return Starts(*self._outcome(sample).candidates)
 
         return Route(squares, by_scoring) if self.rho == "converge" else None
 
@@ -76,61 +104,29 @@ class Data2LD(Method):
             at_fixed_gamma(ladder.family)(jobs)
         return jobs
 
-    def _search(self, ladder: Ladder) -> Jobs:
-        """One ladder from the start; and more if the model can have several minima, or the fit is poor.
-
-        Further rounds of starts follow until several ladders have reached the best optimum.
-        """
-        family, sample = ladder.family, ladder.family.sample
-        every = self._climb(ladder, family.jobs(sample.rows, sample.start))
-        noise = (sample.roughness * every.precision).mean(axis=1)
-        doubtful = (every.state != CONVERGED) | ~(every.rss < _MISFIT * noise * sample.design.freedom)
-        rows = np.flatnonzero(doubtful | sample.design.keep("hard", partial(is_hard, sample.design)))
-        if not len(rows) or not sample.design.parameters:
-            return every
-        near = family.jobs(rows, sample.start[rows])  # goes first, so that of equal optima the start's wins
+    def _search(self, ladder: Ladder, jobs: Jobs) -> tuple[Outcome | None, Indices]:
+        """Where a better minimum may exist, climb from the exact solution's best. Says where that won."""
+        family, sample, design = ladder.family, ladder.family.sample, ladder.family.design
+        noise = (sample.roughness * jobs.precision).mean(axis=1)
+        doubtful = (jobs.state != CONVERGED) | ~(jobs.rss < _MISFIT * noise * design.freedom)
+        rows = np.flatnonzero(doubtful | design.keep("hard", partial(is_hard, design)))
+        if not len(rows) or not design.parameters:
+            return None, rows
+        outcome = Outcome(sample, jobs.theta, self.iterations, rows=rows)
+        optima, first = outcome.optima[rows], jobs[rows]
+        held = pinned(outcome.objective.blind_spots(optima), first.theta.shape)
+        near = family.jobs(rows, optima.points[:, design.unknowns.theta], held)
         near.height = ladder.span_height[rows]
-        first, every = every[rows], self._climb(ladder, near).followed_by(every)
-        variance = sample.variance(rows, first.precision, first.rss)
-        same = (distance(near.theta - first.theta, first.information, variance) < 0.3) & (
-            first.state == CONVERGED
-        )
-        score = _score(sample, every)
-        for count in _ROUNDS:
-            further = self._climb(ladder, _scattered(ladder, rows, count))
-            every, score = every.followed_by(further), np.concatenate([score, _score(sample, further)])
-            agreeing = np.bincount(every.source[near_least(every, score, _EQUAL)])
-            if not len(rows := rows[agreeing[rows] < _CONSENSUS]):
-                break
-        score[np.flatnonzero(same)] = np.inf  # the ladder from the foot has the whole path to show
-        return best_of(every, score, _EQUAL / 6)
+        ours, theirs = (_score(sample, own) for own in (self._climb(ladder, near), first))
+        taken = ours < theirs + _BETTER
+        near.work += first.work
+        jobs[rows[taken]] = near[taken]
+        return outcome, rows[taken]
 
 
 def _score(sample: Sample, jobs: Jobs) -> Array:
-    """Like a χ². A ladder that did not converge is judged by the exact solution, which it cannot bend."""
-    rss = jobs.rss.copy()
-    if len(loose := np.flatnonzero(jobs.state != CONVERGED)):
-        own = jobs[loose]
-        rss[loose] = Objective(sample).evaluate(own.source, own.theta, own.precision).rss
-    variance = sample.variance(jobs.source, jobs.precision, rss)
-    return np.asarray(sample.design.freedom * np.log(variance) + (jobs.state != CONVERGED))
-
-
-def _scattered(ladder: Ladder, rows: Indices, numbers: range) -> Jobs:
-    """Starts for other time scales, which begin their climb anywhere from the foot to the span."""
-    starts = [ladder.family.sample.guess(rows, _STRETCHES[k % len(_STRETCHES)], k)[0] for k in numbers]
-    jobs = ladder.family.jobs(np.tile(rows, len(starts)), np.concatenate(starts))
-    shares = [_SHARES[k % len(_SHARES)] for k in numbers]
-    jobs.height = np.repeat(shares, len(rows)) * ladder.span_height[jobs.source]
-    return jobs
-
-
-def _descend(ladder: Ladder, top: Jobs) -> Jobs:
-    """Come down from the top in half steps, and take the rung where GCV is least."""
-    rungs, jobs = top, top
-    while len(jobs := jobs[jobs.height >= ladder.step / 2]):
-        ladder.place(jobs, jobs.height - ladder.step / 2)
-        jobs.work[:] = 0.0
-        at_fixed_gamma(ladder.family, 50)(jobs)
-        rungs = rungs.followed_by(jobs)
-    return by_gcv(ladder.family, rungs)
+    """Like a χ². One that did not converge may have bent the curve, and comes last."""
+    variance = sample.variance(jobs.source, jobs.precision, jobs.rss)
+    return np.asarray(
+        np.fmin(sample.design.freedom * np.log(variance), 1e9) + 1e10 * (jobs.state != CONVERGED)
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from data2ld.engine.inference.fits import Fits
-from data2ld.engine.methods.method import Lambdas, Method, Seeds, Stderr
+from data2ld.engine.methods.method import Count, Lambdas, Method, Seeds, Stderr
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.smoothing.choose import by_gcv
 from data2ld.engine.smoothing.family import Family
@@ -19,15 +19,16 @@ _GRID, _NARROWEST = np.linspace(0, 1, 12), 0.5
 class PC(Method):
     """`lambdas` is the grid, in the data's units. By default it has 12 values that suit any units.
 
-    `stderr` is "model" or "sandwich".
+    `iterations` limits the smooths in one search. `stderr` is "model" or "sandwich".
     """
 
     name = "pc"
     lambdas: Lambdas | None = None
+    iterations: Count = 200
     stderr: Stderr = "model"
 
     def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
-        family = Family(sample)
+        family = Family(sample, self.iterations)
         count = len(self.lambdas or _GRID)
         grid = family.jobs(sample.rows.repeat(count), sample.start.repeat(count, axis=0))
         if self.lambdas:
@@ -36,7 +37,7 @@ class PC(Method):
             ladder = Ladder(family)
             low, high = ladder.height_of(_NARROWEST * sample.tau)[:, None], ladder.span_height[:, None] + 2
             ladder.place(grid, (low + (high - low) * _GRID).ravel())
-        solve = at_fixed_gamma(family)
+        solve = at_fixed_gamma(family, self.iterations)
         solve(grid)
         jobs = by_gcv(family, grid)
         family.balance(jobs, solve)

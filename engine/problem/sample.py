@@ -13,7 +13,6 @@ from data2ld.engine.base.arrays import Array, Indices, Sides
 from data2ld.engine.language import expression as ex
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.dimensions import dimensions
-from data2ld.engine.problem.slots import evaluate
 from data2ld.engine.problem.timeline import Clock
 
 _LEAST_NOISE = 1e-7  # of a series' size: below this, rounding and the mesh would count as signal
@@ -43,6 +42,7 @@ def _roughness(times: Array, values: Array, weights: Array) -> Array:
 class Sample:
     """`values` is (data sets, observations). `level` is that of the intervals.
 
+    `given` marks the entries of `start` that are the user's.
     `sides` marks the censored values, as a series does. By default they are the design's.
     """
 
@@ -51,6 +51,8 @@ class Sample:
         self.sides = np.broadcast_to(sides, values.shape) if sides is not None and sides.any() else None
         self.design, self.values, self.level = design, np.ascontiguousarray(values, dtype=np.float64), level
         self.rows = np.arange(len(values))
+        given = np.array([p.start is not None for p in design.system.parameters], bool)
+        self.given = given[design.unknowns.owners]
         self._measure()
         self._dimensions = design.keep("dimensions", lambda: dimensions(design))
         self.state_size = np.exp(self._logarithms(self._dimensions.states, self.rows, 1.0))
@@ -85,13 +87,13 @@ class Sample:
         )
         self.precision = self.roughness[:, :1] / self.roughness  # of each group, relative to the first
 
-    def _logarithms(self, matrix: Array, rows: Indices, stretch: float) -> Array:
+    def _logarithms(self, matrix: Array, rows: Indices, stretch: Array | float) -> Array:
         known = np.column_stack(
             [np.ones(len(rows)), np.log(stretch * self.tau[rows]), np.log(self.size[rows])]
         )
         return np.asarray((known[:, None, :] * matrix).sum(axis=2))
 
-    def guess(self, rows: Indices, stretch: float = 1.0, scatter: int = 0) -> tuple[Array, Array]:
+    def guess(self, rows: Indices, stretch: Array | float = 1.0, scatter: int = 0) -> tuple[Array, Array]:
         """Starts and scales, (rows, P), for a time scale of stretch × τ.
 
         Equal rates make a saddle, so each start is moved a little, by the rank of its name. A `scatter`
@@ -101,8 +103,9 @@ class Sample:
         logarithms = self._logarithms(self._dimensions.parameters, rows, stretch)
         start, scale = np.zeros((2, len(rows), len(design.parameters)))
         ranks = {name: k for k, name in enumerate(sorted(p.name for p in design.system.parameters), 1)}
-        column, signless = 0, {}
+        signless = {}
         for k, p in enumerate(design.system.parameters):
+            own = np.flatnonzero(design.unknowns.owners == k)
             turn = ranks[p.name] * (_GOLDEN + math.sqrt(2) * scatter) + math.sqrt(3) * scatter
             moved = logarithms[:, k] + (turn % 1 - 0.5) * (3.0 if scatter else 0.8)
             if self._dimensions.logarithmic[k]:
@@ -118,14 +121,13 @@ class Sample:
                 value = np.where(value <= p.lower, p.lower + share, value)
                 value = np.where(value >= p.upper, p.upper - share, value)
                 if p.lower == -math.inf and p.upper == math.inf and not self._dimensions.logarithmic[k]:
-                    signless[p.name] = slice(column, column + p.size)
-            start[:, column : column + (1 if p.period else p.size)] = value[:, None]
-            scale[:, column : column + p.size] = np.minimum(size, p.upper - p.lower)[:, None]
-            column += p.size
+                    signless[p.name] = own
+            start[:, own[:1] if p.period else own] = value[:, None]
+            scale[:, own] = np.minimum(size, p.upper - p.lower)[:, None]
         self._stabilise(start, signless)
         return start, scale
 
-    def _stabilise(self, start: Array, signless: dict[str, slice]) -> None:
+    def _stabilise(self, start: Array, signless: dict[str, Indices]) -> None:
         """Where one parameter alone sets a state's feedback on itself, choose the sign that damps it."""
         design, feedbacks = self.design, dict[str, ex.Expr]()
         for state, form in design.system.equations.items():
@@ -134,10 +136,9 @@ class Sample:
                 if term.state == state and len(names) == 1 and names <= set(signless):
                     feedbacks.setdefault(names.pop(), term.coefficient)
         if feedbacks:
-            clock = Clock(design, 0, np.linspace(*design.span, 7))
-            values = evaluate(design, list(feedbacks.values()), clock, start).sum(axis=2)
-            for k, name in enumerate(feedbacks):
-                start[values[:, k] > 0, signless[name]] *= -1
+            clock = Clock(design, 0, np.linspace(*design.span, 7), start.copy())
+            for name, coefficient in feedbacks.items():
+                start[np.ix_(clock(coefficient).sum(axis=1) > 0, signless[name])] *= -1
 
     def scales(self, rows: Indices) -> Array:
         """(rows, U): the likely size of every unknown."""

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy.special import expit, logit
 
 from data2ld.engine.base.errors import InputError, suggest
-from data2ld.engine.inference.covariance import student
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.smoothing.family import Family
+from data2ld.engine.smoothing.path import path_of
 from data2ld.engine.smoothing.solution import SmoothSolutions
 
 if TYPE_CHECKING:
@@ -22,29 +22,9 @@ if TYPE_CHECKING:
 def path(fits: Fits) -> "xr.Dataset | None":
     import xarray as xr
 
-    solutions = fits.solutions
-    if (
-        fits.verdicts.failed[0]
-        or not isinstance(solutions, SmoothSolutions)
-        or (rungs := solutions.rungs()) is None
-    ):
+    if fits.verdicts.failed[0] or not fits.has_path:
         return None
-    assessed = solutions.family.assess(rungs)
-    found, gamma = assessed.errors, rungs.gamma[:, 0]
-    stderr = np.where(fits.undetermined, np.inf, np.sqrt(found.covariance.diagonal()))
-    half = student(found.effective, fits.sample.level) * stderr
-    both = {
-        "estimate": rungs.theta,
-        "stderr": stderr,
-        "lower": rungs.theta - half,
-        "upper": rungs.theta + half,
-    }
-    count = len(fits.sample.design.times)
-    each = {
-        "rss": assessed.squares.sum(axis=1),
-        "df": count - found.freedom,
-        "gcv": assessed.gcv(rungs.precision, count),
-    }
+    gamma, both, each = path_of(fits)
     return xr.Dataset(
         {key: (("gamma", "parameter"), x) for key, x in both.items()}
         | {key: ("gamma", x) for key, x in each.items()},

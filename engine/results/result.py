@@ -96,6 +96,15 @@ class FitResult:
         if intervals != "wald":  # a refusal belongs to the call that asked
             self.interval()
 
+    @property
+    def alternatives(self) -> list[dict[str, Any]]:
+        """Other optima that fit about as well, each with its `parameters` and `loglik`. Only from Data2LD."""
+        names = self._fits.sample.design.parameters
+        return [
+            {"parameters": dict(zip(names, theta.tolist(), strict=True)), "loglik": loglik}
+            for theta, loglik in self._fits.alternatives.get(0, [])
+        ]
+
     def interval(self, level: float | None = None, kind: str | None = None) -> dict[str, tuple[float, float]]:
         """Of each parameter and derived quantity; by default at the fit's level, and of its kind.
 
@@ -264,6 +273,7 @@ class FitResult:
                 "time": {"column": axis.name, "origin": axis.origin, "unit": axis.unit},
                 "reading": self.observations.reading and self.observations.reading.to_dict(),
                 "poles": pole_rows(self._fits),
+                "alternatives": self.alternatives,
                 "diagnostics": self.diagnostics,
                 "warnings": self.warnings,
             }

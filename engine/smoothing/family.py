@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.rows import Rows
 from data2ld.engine.inference.arrow import Arrow, Quadratic
 from data2ld.engine.inference.balance import balance
@@ -32,7 +33,6 @@ _MOST_BAND = 4e6  # numbers in the factor of a refined mesh
 
 @dataclass
 class Jobs(Rows):
-    name: Indices  # tells the jobs apart
     source: Indices  # the data set
     halvings: Indices  # of the mesh
     theta: Array
@@ -74,9 +74,16 @@ class Assessed(NamedTuple):
 
 
 class Family:
-    def __init__(self, sample: Sample) -> None:
+    """`evaluations` limits every search."""
+
+    def __init__(self, sample: Sample, evaluations: int = 500) -> None:
+        if feature := sample.design.unsmoothable:
+            raise InputError(
+                f"A model with {feature} cannot be smoothed, as pc, sft, [basis], surfaces and any rho but "
+                '"converge" need. Use data2ld with its defaults, nls or sa.'
+            )
         self.sample, self.design = sample, sample.design
-        design, self._data, self._named = sample.design, dict[int, Array](), 0
+        design, self._data, self.evaluations = sample.design, dict[int, Array](), evaluations
         self.objective = Objective(sample)
         self.automatic = is_automatic(design)
         self.orders = np.array(list(design.system.orders.values()))
@@ -126,15 +133,14 @@ class Family:
                     break
         return held
 
-    def jobs(self, source: Indices, theta: Array) -> Jobs:
+    def jobs(self, source: Indices, theta: Array, held: Mask | None = None) -> Jobs:
+        """By default the gauges are held."""
         total, size = theta.shape
-        self._named += total
         return Jobs(
-            np.arange(self._named - total, self._named),
             source.copy(),
             self.first_halvings()[source],
             theta.copy(),
-            self._gauges[source],
+            self._gauges[source] if held is None else held,
             self.sample.precision[source],
             np.zeros((total, len(self.orders))),
             np.zeros(total),
@@ -203,6 +209,7 @@ class Family:
         """Move each job's θ to the minimum of H at its γ."""
         design, (remaining, penalty) = self.design, np.zeros((2, len(jobs)))
         least = self.sample.least_variance(jobs.source, jobs.precision)
+        most = np.minimum(np.zeros(len(jobs), np.int64) + most_evaluations, self.evaluations)
         equations = np.s_[:, len(design.counts) : len(design.counts) + len(self.orders)]
         for rows, own, inputs in self.by_mesh(jobs):
             searches = make_searches(
@@ -212,9 +219,7 @@ class Family:
                 tolerance=tolerance[rows] if isinstance(tolerance, np.ndarray) else tolerance,
                 least_variance=least[rows],
                 freedom=design.freedom,
-                most_evaluations=most_evaluations[rows]
-                if isinstance(most_evaluations, np.ndarray)
-                else most_evaluations,
+                most_evaluations=most[rows],
             )
             squares = own.minimise(inputs, searches)
             jobs.theta[rows] = searches.theta

@@ -17,14 +17,12 @@ UNSETTLED = -1  # a job's state when the ladder ended before θ had settled
 TIGHT = 1e-3  # standard errors
 _SETTLED = 0.004  # standard errors that θ would still move above the last rung
 _ABOVE_SPAN = 26.0  # of height, beyond which rounding would lead
-_EVALUATIONS, _EVALUATIONS_AT_TOP = 15, 100
+_EVALUATIONS, _EVALUATIONS_AT_TOP, _EVALUATIONS_DOWN = 15, 100, 50
 
 
 class Ladder:
-    """`trail`, if kept, has the jobs as they were after each rung."""
-
-    def __init__(self, family: Family, keep_trail: bool = False) -> None:
-        self.family, self.trail = family, list[Jobs]() if keep_trail else None
+    def __init__(self, family: Family) -> None:
+        self.family = family
         self.order = int(family.orders.max())
         self.step = max(float(self.order), 1.5)
         points = np.full(len(family.sample.rows), family.points)
@@ -37,15 +35,40 @@ class Ladder:
         """For each data set, where b is `width`. A height is the rise in γ of the highest order."""
         return np.asarray(2 * self.order * (np.log(width) - self._foot))
 
+    def height_at(self, jobs: Jobs) -> Array:
+        """Where `place` would give the first equation its γ."""
+        order, at_span = self.family.orders[0], 2 * self.family.orders[0] * np.log(self.family.span)
+        below = (
+            2 * self.order * (np.minimum(jobs.gamma[:, 0], at_span) / (2 * order) - self._foot[jobs.source])
+        )
+        return np.asarray(below + np.maximum(jobs.gamma[:, 0] - at_span, 0.0))
+
     def place(self, jobs: Jobs, height: Array) -> None:
         above = np.maximum(height - self.span_height[jobs.source], 0.0)
         width = self._foot[jobs.source] + (height - above) / (2 * self.order)
         jobs.at_limit = np.zeros(len(jobs), bool)
         jobs.height, jobs.gamma = height, 2 * self.family.orders * width[:, None] + above[:, None]
 
-    def record(self, jobs: Jobs) -> None:
-        if self.trail is not None:
-            self.trail.append(jobs[np.arange(len(jobs))])
+    def stride(self, jobs: Jobs, top: Array, widening: float, tolerance: float, evaluations: int) -> None:
+        """From each job's height to its `top`, on rungs that each widen b by a factor. It need not settle."""
+        rows, step = np.arange(len(jobs)), 2 * self.order * np.log(widening)
+        while len(rows):
+            own = jobs[rows]
+            self.place(own, own.height)
+            self.family.minimise(own, tolerance, evaluations)
+            jobs[rows] = own
+            rows = rows[(own.height + step <= top[rows]) & (own.state != NOT_FINITE)]
+            jobs.height[rows] += step
+
+    def descend(self, top: Jobs, step: float) -> Jobs:
+        """These jobs, and then the rungs below them down to the foot, each from the one above."""
+        rungs, jobs = top, top
+        while len(jobs := jobs[jobs.height >= step]):
+            self.place(jobs, jobs.height - step)
+            jobs.work[:] = 0.0
+            self.family.minimise(jobs, TIGHT, _EVALUATIONS_DOWN)
+            rungs = rungs.followed_by(jobs)
+        return rungs
 
     def climb_to(self, jobs: Jobs, gamma: float) -> None:
         """Up to the last rung below a given γ."""
@@ -59,7 +82,6 @@ class Ladder:
             rows, own = rows[below], own[below]
             own.gamma = np.minimum(own.gamma, gamma)
             self.family.minimise(own, 0.1, _EVALUATIONS)
-            self.record(own)
             own.height += self.step
             jobs[rows] = own
         jobs.gamma[:] = gamma
@@ -94,7 +116,6 @@ class Ladder:
                     done[done] = family.slack(own[done]) < 0.03
                 own.at_limit = done & family.automatic
                 step = np.where((penalty < 0.3) & (drift < 1), max(self.step, 3.0), self.step)
-            self.record(own)
             ended = ~done & (own.height > self.span_height[own.source] + _ABOVE_SPAN)
             own.state[ended & (own.state == CONVERGED)] = UNSETTLED
             done |= ended | (own.state == NOT_FINITE)

@@ -30,7 +30,6 @@ class SmoothSolutions:
     family: Family
     jobs: Jobs
     errors: Errors
-    trail: list[Jobs] | None = None  # of a single fit's ladder
     posterior: Array | None = None  # (B, P, P): a covariance of θ in place of the linearised one
 
     def curves(self) -> Array:
@@ -42,16 +41,6 @@ class SmoothSolutions:
 
     def solution(self, row: int) -> "SmoothSolution":
         return SmoothSolution(self, row)
-
-    def rungs(self) -> Jobs | None:
-        """The rungs that led to the first fit, on its final mesh."""
-        last = self.jobs[[0]]
-        rungs = last
-        for jobs in reversed(self.trail or []):
-            rung = jobs[(jobs.name == last.name[0]) & (jobs.gamma[:, 0] < rungs.gamma[0, 0] - 1e-6)]
-            rungs = rung.followed_by(rungs)
-        rungs.halvings[:], rungs.held[:] = last.halvings[0], last.held[0]
-        return None if self.trail is None else rungs
 
 
 class _Observed(NamedTuple):

@@ -7,6 +7,7 @@ import numpy as np
 
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.base.status import Flag
+from data2ld.engine.base.text import brief
 from data2ld.engine.inference.doubts import report_doubts
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.inference.identify import (
@@ -59,7 +60,7 @@ def _check_basis(family: Family, jobs: Jobs, exact: Optima, fits: Fits) -> Array
     )
     for row in np.flatnonzero(shift > _SUSPECT):
         fits.verdicts.warn(
-            row, Flag.BIASED, f"The basis moves an estimate by {shift[row]:.1f} standard errors. {fix}"
+            row, Flag.BIASED, f"The basis moves an estimate by {brief(shift[row])} standard errors. {fix}"
         )
     return np.asarray(shift)
 
@@ -68,7 +69,6 @@ def smooth_fits(
     family: Family,
     jobs: Jobs,
     exact: Optima,
-    trail: list[Jobs] | None = None,
     diagnostics: Mapping[str, Array] | None = None,
 ) -> Fits:
     """`jobs` has one for each data set, in order."""
@@ -88,7 +88,7 @@ def smooth_fits(
     }
     fits = Fits(
         sample=sample,
-        solutions=SmoothSolutions(family, jobs, found, trail),
+        solutions=SmoothSolutions(family, jobs, found),
         theta=jobs.theta,
         covariance=found.covariance.dense(),
         effective=found.effective,

@@ -14,7 +14,7 @@ EXAMPLE = runpy.run_path(str(Path(__file__).parents[3] / "examples/gradient_matc
 
 
 class TestData2LD(MethodSuite):
-    method = Data2LD()
+    method, starved = Data2LD(), Data2LD(iterations=1)
 
 
 class TestNLS(MethodSuite):
@@ -26,7 +26,7 @@ class TestSA(MethodSuite):
 
 
 class TestPC(MethodSuite):
-    method = PC()
+    method, starved = PC(), PC(iterations=1)
 
 
 class TestSFT(MethodSuite):
@@ -38,7 +38,16 @@ class TestGradientMatching(MethodSuite):
 
 
 @pytest.mark.parametrize(
-    "method", [Data2LD(), Data2LD(rho="gcv"), NLS(), SA(iterations=500), PC(), SFT(iterations=400)], ids=repr
+    "method",
+    [
+        Data2LD(iterations=6),
+        Data2LD(rho="gcv", iterations=6),
+        NLS(),
+        SA(iterations=500),
+        PC(),
+        SFT(iterations=400),
+    ],
+    ids=repr,
 )
 @pytest.mark.parametrize(
     "equations", ["x'' = -k*x - c*x'; y' = a*x", "x'' = -k*x - c*exp(-d*t)*x'; y' = x - h; h' = -h"]

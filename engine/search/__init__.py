@@ -1,0 +1,1 @@
+"""The search for the best optimum of the exact objective, and for its rivals."""

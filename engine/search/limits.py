@@ -1,0 +1,128 @@
+"""Parameters that the data limit on one side only, such as a rate too fast to be seen.
+
+A weakly determined rate is held far beyond its estimate while the rest are fitted again. If the fit is no
+worse there, it is walked back until the likelihood ratio rules it out: that is its one limit.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.inference.covariance import student
+from data2ld.engine.inference.fits import Fits
+from data2ld.engine.kernels.trust_region import CONVERGED
+from data2ld.engine.likelihood.objective import Objective, Optima
+from data2ld.engine.search.pool import firsts
+from data2ld.engine.search.roles import roles
+from data2ld.engine.search.sampling import visible_steps
+
+_WEAK = 0.3  # a standard error over its estimate
+_MOST_PROBED = 8  # parameters of one fit
+_OUTWARDS = 3.0, 10.0, 30.0  # one after the other
+_BACK, _MOST_STEPS, _BISECTIONS = 2.0, 64, 6
+_FLAT = 1e-4  # of −2 log L
+_RUNAWAY = 100  # times the expected size
+
+
+class Limits(NamedTuple):
+    intervals: dict[tuple[int, int], tuple[float, float]]  # by data set and parameter
+    returned: Optima | None  # for fits that ran off: the first point beyond which nothing changes
+
+
+class _Walks:
+    """Each moves one unknown of one fit, outwards being up in size or, for a divisor, perhaps down."""
+
+    def __init__(
+        self, objective: Objective, optima: Optima, places: Indices, outwards: Array, cut: Array
+    ) -> None:
+        self.objective, self.optima, self.places, self.outwards, self.cut = (
+            objective,
+            optima,
+            places,
+            outwards,
+            cut,
+        )
+        self.loglik = objective.loglik(optima)
+
+    def move(self, walks: Indices, here: Optima, factor: Array | float) -> tuple[Optima, Array]:
+        """The best fits with the unknown moved outwards by `factor`, and their rise in −2 log L."""
+        design, points = self.objective.design, here.points.copy()
+        held = np.arange(points.shape[1]) == self.places[walks, None]
+        points[held] *= factor ** self.outwards[walks]
+        points = points.clip(design.unknowns.lower, design.unknowns.upper)
+        how: dict[str, Any] = {
+            "held": held,
+            "logarithmic": roles(design).logarithmic,
+            "tolerance": 0.003,
+            "evaluations": 40,
+        }
+        how["steps"] = visible_steps(design)
+        found = self.objective.minimise(here.source, points, here.precision, **how)
+        return found, np.fmin(2 * (self.loglik[walks] - self.objective.loglik(found)), np.inf)
+
+    def open_ended(self) -> Indices:
+        walks, here = np.arange(len(self.optima)), self.optima
+        for factor in _OUTWARDS:
+            here, rise = self.move(walks, here, factor)
+            walks, here = walks[rise < self.cut[walks]], here[rise < self.cut[walks]]
+        return walks
+
+    def back(self, every: Indices) -> tuple[Array, Optima]:
+        """The limits, NaN where there is none; and the last points at which the fit is as good as ever."""
+        inside, flat, walks = self.optima[every], self.optima[every], np.arange(len(every))
+        for _ in range(_MOST_STEPS):
+            if not len(walks):
+                break
+            found, rise = self.move(every[walks], inside[walks], 1 / _BACK)
+            flat[walks[rise < _FLAT]] = found[rise < _FLAT]
+            walks, found = walks[rise < self.cut[every[walks]]], found[rise < self.cut[every[walks]]]
+            inside[walks] = found
+        reached = np.zeros(len(every), bool)  # the cut, and no cliff where the solver gives up
+        for halving in range(1, _BISECTIONS + 1):
+            found, rise = self.move(every, inside, _BACK ** -(0.5**halving))
+            inside[rise < self.cut[every]] = found[rise < self.cut[every]]
+            reached |= np.abs(rise / self.cut[every] - 1) < 0.5
+        limits = inside.points[np.arange(len(every)), self.places[every]]
+        reached[walks] = False
+        return np.where(reached, limits, np.nan), flat
+
+
+def _suspects(fits: Fits) -> tuple[Indices, Indices, Array]:
+    """Data sets, parameters and directions. Parameters that only trade against each other are none."""
+    design, size = fits.sample.design, np.abs(fits.theta)
+    weak = (fits.stderr() > _WEAK * size) & (size > 0) & ~fits.hidden
+    for row, spot in fits.blind.items():
+        alone = np.linalg.norm(spot.directions[spot.theta], axis=1) > 0.999
+        far = np.abs(np.log(size[row] / fits.sample.scale[row])) > np.log(_RUNAWAY)
+        weak[row] |= fits.hidden[row] & (alone | far)
+    if not weak.any():
+        return np.arange(0), np.arange(0), np.zeros(0)
+    weak &= roles(design).logarithmic[design.unknowns.theta] & (fits.freedom[:, None] > 1)
+    weak &= weak.cumsum(axis=1) <= _MOST_PROBED
+    endless = np.isinf(np.where(fits.theta > 0, design.upper, design.lower))
+    vanishing = roles(design).divisors[design.unknowns.theta] & (design.lower <= 0) & (design.upper >= 0)
+    rows, columns, down = np.nonzero(np.stack([weak & endless, weak & vanishing], axis=2))
+    return rows, columns, 1.0 - 2 * down
+
+
+def find_limits(objective: Objective, optima: Optima, fits: Fits) -> Limits:
+    rows, columns, outwards = _suspects(fits)
+    rows, columns, outwards = (x[optima.state[rows] == CONVERGED] for x in (rows, columns, outwards))
+    if not len(rows):
+        return Limits({}, None)
+    design, freedom = objective.design, fits.freedom[rows]
+    cut = len(design.times) * np.log1p(student(freedom, fits.sample.level) ** 2 / freedom)
+    walks = _Walks(objective, optima[rows], design.unknowns.theta[columns], outwards, cut)
+    if not len(every := walks.open_ended()):
+        return Limits({}, None)
+    limits, flat = walks.back(every)
+    known = np.isfinite(limits)
+    ends = np.where(outwards[every] > 0, np.copysign(np.inf, limits), 0.0)
+    intervals = {
+        (int(rows[k]), int(columns[k])): (float(min(pair)), float(max(pair)))
+        for k, *pair in zip(every[known], limits[known], ends[known], strict=True)
+    }
+    moved = known & (flat.points != optima.points[rows[every]]).any(axis=1)
+    flat.state[:] = CONVERGED
+    return Limits(intervals, flat[firsts(flat.source, moved)] if moved.any() else None)

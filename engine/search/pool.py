@@ -1,0 +1,37 @@
+"""The ends of many descents, for many data sets, and how to compare those of each data set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.base.rows import Rows
+
+WINDOW = 4.0  # of −2 log L, within which the data cannot tell two optima apart
+EQUAL = 0.02  # and within which they are equal
+
+
+@dataclass
+class Pool(Rows):
+    source: Indices  # the data set
+    points: Array  # (descents, U)
+    precision: Array  # (descents, groups)
+    score: Array  # −2 log L under white Gaussian noise
+    converged: Mask
+    poor: Mask  # whether the residuals are clearly larger than the data's own roughness
+    explosive: Mask  # whether it cannot be simulated forward
+    fresh: Mask  # whether it is evidence for its optimum, as it did not start with that optimum's poles
+
+
+def excess(source: Indices, key: Array, among: Mask | bool = True) -> Array:
+    """How far each key is above the least of its data set. Infinite for those not `among` the competitors."""
+    key = np.where(among, np.fmin(key, 1e300), np.inf)
+    least = np.full(source.max(initial=0) + 1, 1e300)
+    np.minimum.at(least, source, key)
+    return np.asarray(key - least[source])
+
+
+def firsts(source: Indices, among: Mask) -> Indices:
+    """For each data set that has any, in their order, the first of those `among` which to choose."""
+    chosen = np.flatnonzero(among)
+    return np.asarray(chosen[np.unique(source[chosen], return_index=True)[1]])

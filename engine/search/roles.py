@@ -1,0 +1,132 @@
+"""What each parameter does in the equations, which says how to search for it."""
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Mask
+from data2ld.engine.language import expression as ex
+from data2ld.engine.language.expression import Expr
+from data2ld.engine.language.system import Linear
+from data2ld.engine.problem.design import Design
+from data2ld.engine.problem.slots import has_parameters
+
+_NAMED = ("parameter", "function")
+
+
+class Roles(NamedTuple):
+    """Masks over the unknowns."""
+
+    linear: Mask  # the fitted values are linear in all of these together
+    starting: Mask  # and in these, which include the free initial values
+    logarithmic: Mask  # rates, frequencies and divisors, whose size matters by ratios
+    divisors: Mask  # which cannot pass through zero
+
+
+def names_in(x: Expr) -> set[str]:
+    return {leaf.args[0] for leaf in ex.leaves(x) if leaf.op in _NAMED}
+
+
+def _is_wave(x: Expr) -> bool:
+    return x.op in ("sin", "cos") and ex.TIME in ex.leaves(x)
+
+
+def phases(design: Design) -> list[Expr]:
+    """Of each wave whose frequency is unknown, the part of its argument that grows with time."""
+    waves = (node.args[0] for x in design.system.expressions() for node in ex.nodes(x) if _is_wave(node))
+    terms = (term for x in waves for term in (x.args if x.op == "add" else (x,)))
+    return list(dict.fromkeys(x for x in terms if ex.TIME in ex.leaves(x) and has_parameters(x)))
+
+
+def steady(x: Expr) -> Expr:
+    """`x` without the waves that swing about its mean."""
+    if _is_wave(x):
+        return ex.ZERO
+    if x.op not in ("add", "mul"):
+        return x
+    return (ex.add if x.op == "add" else ex.mul)(*map(steady, x.args))
+
+
+def _degree(x: Expr, chosen: Collection[str]) -> float:
+    """As a polynomial in the chosen parameters: −∞ for zero, and ∞ if it is none."""
+    if x.op in _NAMED:
+        return x.args[0] in chosen
+    if x == ex.ZERO:
+        return -math.inf
+    if x.op not in ("add", "mul"):
+        return 0 if names_in(x).isdisjoint(chosen) else math.inf
+    degrees = [_degree(operand, chosen) for operand in x.args]
+    return max(degrees) if x.op == "add" else sum(degrees)
+
+
+def _is_linear(design: Design, chosen: Collection[str], with_initial: bool) -> bool:
+    """Follow the degree from the sources, through the states, to the observed series."""
+    system, states = design.system, dict.fromkeys(design.states, 0.0)
+    for (state, _), value in system.initial.items():
+        states[state] = max(states[state], _degree(value, chosen))
+    for state, scale in system.doses.scale.items() if system.doses else ():
+        states[state] = max(states[state], _degree(scale, chosen))
+    for state, _ in design.free:
+        states[state] = max(states[state], with_initial)
+
+    def degree(form: Linear) -> float:
+        terms = (max(_degree(term.coefficient, chosen), 0) + states[term.state] for term in form.terms)
+        sizes = (_degree(size, chosen) for _, size in (*form.impulses, *form.events))
+        return max(0, _degree(form.forcing, chosen), *terms, *sizes)
+
+    while max(states.values()) <= 1:
+        before = dict(states)
+        for state, form in system.equations.items():
+            states[state] = max(states[state], degree(form))
+        if states == before:
+            return all(degree(design.forms[name]) <= 1 for name in design.series)
+    return False
+
+
+def _linear_set(design: Design, initial_first: bool) -> tuple[set[str], bool]:
+    """As many parameters as can be taken, one by one; and whether the free initial values go with them."""
+    equations = design.system.equations.items()
+    own = (term.coefficient for state, form in equations for term in form.terms if term.state == state)
+    moments = (moment for _, moment in design.moments)
+    barred, chosen = set().union(*map(names_in, (*own, *moments))), set[str]()
+    for name in sorted(set().union(*map(names_in, design.system.expressions())) - barred):
+        if _is_linear(design, chosen | {name}, initial_first):
+            chosen.add(name)
+    return chosen, initial_first or _is_linear(design, chosen, True)
+
+
+def mask_of(design: Design, names: Collection[str], initial: bool = False) -> Mask:
+    """Over the unknowns: these parameters, and perhaps the free initial values."""
+    declared = np.array([p.name in names for p in design.system.parameters], bool)
+    return design.unknowns.points(declared[design.unknowns.owners], initial) > 0
+
+
+def _bare(x: Expr) -> set[str]:
+    """The parameters that stand outside exp, sin and the like."""
+    if x.op in ("add", "mul", "pow"):
+        return set().union(*map(_bare, x.args[:1] if x.op == "pow" else x.args))
+    return {x.args[0]} if x.op == "parameter" else set()
+
+
+def _roles(design: Design) -> Roles:
+    linear, starting = _linear_set(design, False), _linear_set(design, True)
+    nodes = [node for x in design.system.expressions() for node in ex.nodes(x)]
+    rates = [steady(term.coefficient) for form in design.system.equations.values() for term in form.terms]
+    decays = [x.args[0] for x in nodes if x.op == "exp" and x.args[0].op == "mul" and ex.TIME in ex.leaves(x)]
+    powers = [x.args for x in nodes if x.op == "pow"]
+    by_ratio = set().union(*map(_bare, [*rates, *decays, *phases(design), *(base for base, _ in powers)]))
+    below = (
+        base for base, power in powers if base.op != "add" and power.op == "number" and power.args[0] < 0
+    )
+    return Roles(
+        mask_of(design, *linear),
+        mask_of(design, *starting),
+        mask_of(design, by_ratio - linear[0] - starting[0]),
+        mask_of(design, set().union(*map(_bare, below))),
+    )
+
+
+def roles(design: Design) -> Roles:
+    return design.keep("roles", lambda: _roles(design))

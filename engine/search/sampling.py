@@ -1,0 +1,67 @@
+"""The rates and frequencies that the sampling times can show, and those that stand out in a series."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from data2ld.engine.base.arrays import Array
+from data2ld.engine.likelihood.objective import Steering
+from data2ld.engine.problem.design import Design
+
+_OVERSAMPLING, _MOST_BINS = 4, 2**20
+_LEAST_STEPS, _STEPS = 200, 4
+_MOST_BLOCKS = 16  # of a periodogram: more would add little
+
+
+class Sampling(NamedTuple):
+    span: float  # of the longest experiment
+    widest_gap: float
+    slowest: float  # rate
+    fastest: float
+    nyquist: float  # the angular frequency above which another fits the same samples, or nearly so
+
+
+def _sampling(design: Design) -> Sampling:
+    each = [np.diff(np.union1d(run.times, [run.start, run.end])) for run in design.runs]
+    gaps = np.concatenate(each)
+    span = max(run.end - run.start for run in design.runs)
+    nyquist = math.pi / max(float(np.quantile(gaps, 0.25)), 2 * _OVERSAMPLING * span / _MOST_BINS)
+    briefest = min(float(np.quantile(gaps, 0.1)), *(float(own[0]) for own in each))
+    return Sampling(span, float(gaps.max()), 0.5 / span, 1.5 / briefest, nyquist)
+
+
+def sampling(design: Design) -> Sampling:
+    return design.keep("sampling", lambda: _sampling(design))
+
+
+def visible_steps(design: Design) -> float:
+    """The solver's steps, where coefficients vary, for the fastest rate that the data could show."""
+    seen = sampling(design)
+    return min(len(design.runs) * (_LEAST_STEPS + _STEPS * seen.fastest * seen.span), Steering().steps)
+
+
+def peaks(design: Design, values: Array, count: int) -> Array:
+    """(rows, count): the angular frequencies of the highest peaks of the periodogram, the highest first.
+
+    Each value goes to the nearest point of a grid that is fine enough for uneven times. Each series counts
+    by its share of its own variance. Where there are too few peaks, they are repeated.
+    """
+    seen = sampling(design)
+    step = math.pi / (2 * seen.nyquist)
+    bins = min(fft.next_fast_len(math.ceil(_OVERSAMPLING * seen.span / step) + 8), _MOST_BINS)
+    power = np.zeros((len(values), bins // 4 + 2))
+    for run, _, rows in design.blocks[:: len(design.blocks) // _MOST_BLOCKS + 1]:
+        own, grid = values[:, rows], np.zeros((len(values), bins))
+        own = np.nan_to_num(own - own.mean(axis=1, keepdims=True))
+        places = np.rint((design.times[rows] - design.runs[run].start) / step).astype(np.int64)
+        np.add.at(grid, (slice(None), places), own)
+        squares = (own**2).sum(axis=1, keepdims=True) + 1e-300
+        power += np.abs(fft.rfft(grid)[:, : power.shape[1]]) ** 2 / squares
+    left, middle, right = power[:, :-2], power[:, 1:-1], power[:, 2:]
+    heights = np.where((middle > left) & (middle >= right), middle, 0.0)
+    order = np.argsort(-heights, axis=1, kind="stable")
+    found = np.maximum((heights > 0).sum(axis=1, keepdims=True), 1)
+    chosen = np.take_along_axis(order, np.arange(count) % found, axis=1)
+    return np.asarray((chosen + 1) * 2 * math.pi / (bins * step))

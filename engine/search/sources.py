@@ -1,0 +1,194 @@
+"""Where starts come from. A source is a function from a `Round` to starts (rows, any number, P).
+
+A start that is NaN is left out. If a source gives more than the round's `count`, each is tried briefly and
+the best are kept, so a source can scan. All data sets get the same random numbers, whatever their batch.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.random import Generator
+
+from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.problem.sample import Sample
+from data2ld.engine.search.poles import Complex, Spectrum, modes
+from data2ld.engine.search.sampling import peaks, sampling
+
+_PEAKS = 12
+_FAR, _EXACT = 3.0, 0.02  # by how much a start misses its poles, in logarithms
+_PATIENT = 2  # rounds, after which signs are tried too
+
+
+@dataclass
+class Round:
+    sample: Sample
+    rows: Indices
+    number: int
+    count: int  # of starts that a source should give each data set
+    best: Array  # (rows, P)
+    residuals: Callable[[], Array]  # (rows, observations) at the best
+    rng: Generator
+
+    def each(self, of_rows: Array) -> Array:
+        """For every start, from one for each data set."""
+        return of_rows.repeat(self.count, axis=0)
+
+    def uniform(self, *shape: int) -> Array:
+        """(starts, *shape). Within a data set the starts take one stratum each."""
+        strata = self.rng.random((self.count, *shape)).argsort(axis=0)
+        draws = (strata + self.rng.random(strata.shape)) / self.count
+        return np.tile(draws, (len(self.rows), *[1] * len(shape)))
+
+    @cached_property
+    def peaks(self) -> Array:
+        """(starts, peaks): those of the data, and after the first round of the residuals too, in turns."""
+        design = self.sample.design
+        found = [peaks(design, self.sample.values[self.rows], _PEAKS)]
+        found += [peaks(design, self.residuals(), _PEAKS)] * (self.number > 0)
+        return self.each(np.stack(found[::-1], axis=2).reshape(len(self.rows), -1))
+
+    def shaped(self, starts: Array) -> Array:
+        return starts.reshape(len(self.rows), -1, starts.shape[1])
+
+
+Source = Callable[[Round], Array | None]
+
+
+def _between(low: Array | float, high: Array | float, share: Array) -> Array:
+    return np.asarray(low * (high / low) ** share)
+
+
+def _frequencies(round: Round, count: int) -> Array:
+    """(starts, count): mostly the high peaks, and now and then any frequency that the sampling can show."""
+    seen, found = sampling(round.sample.design), round.peaks
+    ranks = np.arange(1, found.shape[1] + 1)
+    lots = -np.log1p(-round.uniform(len(ranks))) * ranks ** _between(
+        1, 8, round.uniform(1)
+    )  # none is drawn twice
+    chosen = np.take_along_axis(found, lots.argsort(axis=1)[:, np.arange(count) % len(ranks)], 1)
+    anywhere = _between(1 / seen.span, seen.nyquist, round.uniform(count))
+    return np.where(round.uniform(count) < 0.85, chosen, anywhere)
+
+
+def _draw(round: Round, size: int, pairs: Array) -> Spectrum:
+    """(starts, size): stable poles that the data could show, of which the first 2 × `pairs` oscillate."""
+    seen = sampling(round.sample.design)
+    poles = -_between(seen.slowest, max(seen.fastest, 8 * seen.slowest), round.uniform(size)) + 0j
+    waves = modes(round.sample.design).waves
+    if not waves and not pairs.any():
+        return Spectrum(poles, np.empty((len(poles), 0)))
+    drawn = _frequencies(round, size // 2 + waves)
+    drawn = np.take_along_axis(drawn, round.uniform(drawn.shape[1]).argsort(axis=1), 1) if waves else drawn
+    frequencies = drawn[:, waves:]
+    decays = _between(
+        np.minimum(1 / seen.span, frequencies / 2), frequencies / 2, round.uniform(size // 2) ** 2
+    )
+    swinging = np.arange(size // 2) < pairs[:, None]
+    for side, sign in enumerate((1j, -1j)):
+        own = np.s_[:, side : size // 2 * 2 : 2]
+        poles[own] = np.where(swinging, sign * frequencies - decays, poles[own])
+    return Spectrum(poles, drawn[:, :waves])
+
+
+def _draw_pairs(round: Round, theta: Array) -> Array:
+    """How many modes are to oscillate: those that do at `theta`, or that a state of higher order allows."""
+    design = round.sample.design
+    poles = modes(design).spectrum(theta).poles
+    most = sum(order // 2 for order in design.system.orders.values())
+    drawn = np.minimum((round.uniform() * (most + 1) * 1.6).astype(np.int64), most)
+    return np.asarray(np.where(most, drawn, (poles.imag > 0.1 * np.abs(poles)).sum(axis=1)))
+
+
+def _flipped(round: Round, theta: Array, chance: Array | float) -> Array:
+    """With the signs of some knobs changed, where their bounds allow."""
+    design = round.sample.design
+    knobs = modes(design).knobs
+    flip = ((round.uniform(len(knobs)) < chance)[:, None, :] & knobs.T).any(axis=2)
+    flip &= modes(design).by_ratio & (design.lower < -theta) & (-theta < design.upper)
+    return np.where(flip, -theta, theta)
+
+
+def _anywhere(round: Round) -> tuple[Array, Array]:
+    """Starts and scales by dimensional analysis, for any time scale, each parameter moved at random."""
+    sample, rows = round.sample, round.each(round.rows)
+    seen, model = sampling(sample.design), modes(sample.design)
+    stretch = (sample.tau[rows] * _between(seen.slowest, seen.fastest, round.uniform())) ** -0.7
+    theta, scale = sample.guess(rows, stretch, 1)
+    theta = model.turn(theta, scale, 3 * round.uniform(len(model.knobs)) - 1.5)
+    if round.number >= _PATIENT:
+        theta = _flipped(round, theta, 0.4 * (round.uniform(1) < 0.25))
+    return theta, scale
+
+
+def scattered(round: Round) -> Array:
+    """All the poles and frequencies are drawn anew. A model that cannot have them keeps its own."""
+    model, (theta, scale) = modes(round.sample.design), _anywhere(round)
+    if not model.placeable:
+        return round.shaped(theta)
+    placed, miss = model.place(theta, scale, _draw(round, model.size, _draw_pairs(round, theta)))
+    keep = (miss > _FAR) & (round.uniform() < 0.3)
+    return round.shaped(np.where(keep[:, None], theta, placed))
+
+
+def _tamed(round: Round, poles: Complex) -> Complex:
+    """The nearest that are stable, and that the data could show."""
+    seen, speeds = sampling(round.sample.design), np.abs(poles) + 1e-300
+    poles = np.minimum(-np.abs(poles.real), -1e-3 * speeds) + 1j * poles.imag
+    return np.asarray(poles * speeds.clip(seen.slowest / 3, 2 * seen.fastest) / speeds)
+
+
+def varied(round: Round) -> Array | None:
+    """The best fit so far, with one of its modes or frequencies drawn anew."""
+    model = modes(round.sample.design)
+    if not round.number or not model.placeable:
+        return None
+    poles, frequencies = (round.each(x) for x in model.spectrum(round.best))
+    theta, scale = _anywhere(round)
+    poles = _tamed(round, poles)
+    rank = (np.abs(poles)[:, :, None] > np.abs(poles)[:, None, :]).sum(axis=2)  # which a pair shares
+    order = np.take_along_axis(round.uniform(model.size), rank, 1).argsort(axis=1, kind="stable")
+    poles, two = np.take_along_axis(poles, order, 1), min(model.size, 2)
+    pair = poles[:, 0].imag != 0
+    both = pair | ((poles[:, two - 1].imag == 0) & (round.uniform() < 0.4))
+    new = _draw(round, two, both * _draw_pairs(round, theta))
+    wave = round.uniform(model.waves) < 0.6 / max(model.waves, 1)
+    changed = ~wave.any(axis=1, keepdims=True) & np.column_stack([both | True, both])[:, :two]
+    poles[:, :two] = np.where(changed, new.poles, poles[:, :two])
+    frequencies = np.where(wave, new.frequencies, frequencies)
+    theta = np.where(round.uniform(1) < 0.6, round.each(round.best), theta)
+    return round.shaped(model.place(theta, scale, Spectrum(poles, frequencies))[0])
+
+
+def scanned(round: Round) -> Array | None:
+    """The best fit so far, with an unknown frequency at every value that the sampling can tell apart."""
+    design = round.sample.design
+    model, seen = modes(design), sampling(design)
+    if not round.number % 2 or not model.waves:
+        return None
+    count = min(math.ceil(seen.nyquist * seen.span / math.pi), 24 * round.count)
+    theta, scale = round.best.repeat(count, axis=0), round.sample.scale[round.rows].repeat(count, axis=0)
+    poles, frequencies = model.spectrum(theta)
+    grid = (np.arange(count) + round.rng.random()) * math.pi / seen.span
+    frequencies[:, round.number // 2 % model.waves] = np.tile(grid, len(round.rows))
+    return round.shaped(model.place(theta, scale, Spectrum(poles, frequencies))[0])
+
+
+def exchanged(round: Round) -> Array | None:
+    """Other parameters with the very poles of the best fit: its twins are among them."""
+    model, theta = modes(round.sample.design), round.each(round.best)
+    if not model.placeable:
+        return None
+    wanted = Spectrum(*(round.each(x) for x in model.spectrum(round.best)))
+    speeds = np.log(np.abs(_tamed(round, wanted.poles)))
+    reach = 1 + 0.8 * np.ptp(speeds, axis=1, keepdims=True)
+    scale, signs = round.each(round.sample.scale[round.rows]), round.uniform(1) < 0.35
+    amounts = np.where(signs, 0.3, reach) * (2 * round.uniform(len(model.knobs)) - 1)
+    theta = _flipped(round, model.turn(theta, scale, amounts), signs * 1.2 / len(model.knobs))
+    placed, miss = model.place(theta, scale, wanted)
+    return round.shaped(np.where(miss[:, None] < _EXACT, placed, np.nan))
+
+
+SOURCES: list[Source] = [scattered, varied, scanned]

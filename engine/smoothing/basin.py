@@ -1,0 +1,56 @@
+"""Short ladders, whose only task is to bring θ near an optimum of the exact solution."""
+
+import numpy as np
+
+from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.kernels.trust_region import NOT_FINITE
+from data2ld.engine.likelihood.objective import gaussian_loglik
+from data2ld.engine.problem.sample import Sample
+from data2ld.engine.smoothing.family import Family, Jobs
+from data2ld.engine.smoothing.ladder import Ladder
+
+_FIRST_WIDTH, _LAST_WIDTH = 0.5, 0.5  # of the data's time scale, and of the span
+_ABOVE_SPAN = 8.0  # of height: there the curve all but solves the equation
+_FEW_COMPONENTS, _MOST_COMPONENTS = 6, 24  # beyond which a smooth costs more than it saves, or too much
+_MOST_ELEMENTS = 8_000
+
+
+def _begin(sample: Sample, evaluations: int, rows: Indices, components: int) -> tuple[Ladder, Jobs] | None:
+    """At the starts, for those of the rows whose smooths are affordable."""
+    design = sample.design
+    if design.unsmoothable or not design.parameters or len(design.components) > components:
+        return None
+    family = Family(sample, evaluations)
+    elements = np.maximum(
+        family.elements, np.minimum(family.span / (2 * sample.tau[rows]), family.points / 2)
+    )
+    if not len(rows := rows[elements * len(design.runs) <= _MOST_ELEMENTS]):
+        return None
+    return Ladder(family), family.jobs(rows, sample.start[rows], np.zeros(sample.start[rows].shape, bool))
+
+
+def find_basin(sample: Sample, evaluations: int) -> Array:
+    """θ after a few rungs from the data's own time scale; the start, where there is no ladder."""
+    theta = sample.start.copy()
+    if begun := _begin(sample, evaluations, sample.rows, _FEW_COMPONENTS):
+        ladder, jobs = begun
+        jobs.height = np.maximum(ladder.height_of(_FIRST_WIDTH * sample.tau), 0.0)[jobs.source]
+        top = ladder.height_of(np.full(len(theta), _LAST_WIDTH * ladder.family.span))
+        ladder.stride(jobs, top[jobs.source], widening=4.0, tolerance=3.0, evaluations=5)
+        theta[jobs.source] = jobs.theta
+    return theta
+
+
+def top_of_ladder(sample: Sample, evaluations: int, rows: Indices) -> tuple[Indices, Array, Array]:
+    """The rows that a ladder from the foot takes to its top, with their θ and log-likelihood there."""
+    if not (begun := _begin(sample, evaluations, rows, _MOST_COMPONENTS)):
+        return rows[:0], sample.start[:0], np.zeros(0)
+    ladder, jobs = begun
+    ladder.stride(
+        jobs, ladder.span_height[jobs.source] + _ABOVE_SPAN, widening=2.0, tolerance=0.3, evaluations=10
+    )
+    jobs = jobs[jobs.state != NOT_FINITE]
+    squares = np.empty((len(jobs), len(sample.design.counts)))
+    for own, smoother, inputs in ladder.family.by_mesh(jobs):
+        squares[own] = smoother.assess(inputs, jobs.theta[own]).squares[:, : squares.shape[1]]
+    return jobs.source, jobs.theta, gaussian_loglik(sample, jobs.source, squares)
