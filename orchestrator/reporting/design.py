@@ -248,7 +248,7 @@ def _size(campaign: Campaign, summary: xr.Dataset) -> Iterator[str]:
         goals = [
             f"{percent(target)} of the {_title(str(TARGETS[name]))}"
             if TARGETS[name]
-            else f"{100 * target:.3g} points in {_title(name)}"
+            else f"{100 * target:.3g} point{'' if target == 0.01 else 's'} in {_title(name)}"
             for name, target in campaign.precision.items()
         ]
         yield f"A setting stops once its Monte Carlo errors are at most {listed(goals)}."

@@ -80,7 +80,8 @@ def _efficiency(summary: xr.Dataset) -> Iterator[str]:
         worst = extreme(ratio)
         least = f"{number(ratio.min(), 3)} to " if ratio.count() > 1 else ""
         where = at(summary, worst, "most for " if least else "")
-        yield f"The RMSE is {least}{number(ratio.max(), 3)} times the Cramér–Rao bound{where}."
+        start = "The" if ratio.count() == summary["rmse"].count() else "Where they can be compared, the"
+        yield f"{start} RMSE is {least}{number(ratio.max(), 3)} times the Cramér–Rao bound{where}."
 
 
 def _coverage(summary: xr.Dataset) -> Iterator[str]:
@@ -93,7 +94,7 @@ def _coverage(summary: xr.Dataset) -> Iterator[str]:
             worst = extreme(sign * coverage.where(cells))
             yield (
                 f"Coverage {verb} {100 * level:g}% in {part_of(cells, coverage.notnull(), 'case')}. "
-                f"It {'reaches' if cells.sum() > 1 else 'is'} "
+                f"{'At worst it' if cells.sum() > 1 else 'It'} is "
                 f"{percent(coverage.sel(worst))}{at(summary, worst)}."
             )
     if not (under | over).any():
@@ -147,8 +148,9 @@ def _choice(summary: xr.Dataset) -> Iterator[str]:
             share = summary[name].sel(model=model, drop=True)
             if (usual := share == summary[name].max("model")).any():
                 cases = f" in {part_of(usual, share.notnull(), 'case')}" if share.size > 1 else ""
+                cases += at(summary, extreme(usual)) if usual.sum() == 1 else ""
                 often = _span(summary, share.where(usual))
-                yield f"{criterion} prefers {model}{cases}: it chooses it for {often} of the data sets."
+                yield f"{criterion} chooses “{model}” most often{cases}: for {often} of the data sets."
 
 
 def _estimates(summary: xr.Dataset) -> Iterator[str]:

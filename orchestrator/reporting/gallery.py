@@ -71,17 +71,19 @@ def _detail(summary: xr.Dataset, store: Store, judged: list[str]) -> Drawn:
     whole = View(summary, {})
     settings = whole.places(whole.settings)
     noisy = [setting for setting in settings if setting.get("sigma") != 0] or settings
+    abridged = len(settings) > performance.MOST_SETTINGS or len(judged) > performance.MOST_PARAMETERS
+    relative = performance.bound_is_common(whole, [{"parameter": name} for name in judged])
     for group in (groups := _groups(judged)):
         view = partial(View, summary, {"parameter": group})
-        if whole.varied():
+        if abridged or (whole.varied() and relative):  # otherwise the overview shows the same
             yield "rmse", "RMSE", performance.along_one(view(), "rmse", None)
-        if len(settings) > performance.MOST_SETTINGS or len(judged) > performance.MOST_PARAMETERS:
+        if abridged:
             yield "coverage", "Coverage", performance.along_one(view(), "coverage", None)
         for setting in _worst_first(summary.sel(parameter=group), noisy)[: _MOST_ZIPS // len(groups)]:
             name = ": ".join(filter(None, [title(setting), ", ".join(group) if len(groups) > 1 else ""]))
             figure = replicates.zip_plot(View(summary, {"parameter": group, **setting}), store)
             yield "zip", name or "Zip plot", figure
-        if len(whole.series) > 1:
+        if summary.sizes["method"] > 1:
             yield "time", "Accuracy against time", performance.time(view())
 
 

@@ -133,10 +133,10 @@ class View:
             result.append(Panel(panel, {**row, **item}))
         return figure, result
 
-    def key(self) -> dict[str, Artist]:
+    def key(self, series: Sequence[Series] = ()) -> dict[str, Artist]:
         """The legend's entries for the series, and for the mark of a cell that lost fits."""
         key: dict[str, Artist] = {
-            x.label: Line2D([], [], color=x.colour, marker=x.marker) for x in self.series
+            x.label: Line2D([], [], color=x.colour, marker=x.marker) for x in series or self.series
         }
         if self.summary["n_failed"].any():
             key["hollow: fits that were not ok are left out"] = Line2D(
@@ -208,7 +208,7 @@ def _looks(labels: Sequence[str]) -> dict[str, tuple[str, str]]:
 
 
 def _series(methods: Sequence[str], models: Sequence[str]) -> dict[tuple[str, ...], Series]:
-    """With several models, colour tells them apart and the marker tells the method."""
+    """Among models, colour tells them apart, and the marker tells the method if there are several."""
     looks = _looks(methods)
     if not models:
         return {(name,): Series(name, {"method": name}, *looks[name]) for name in methods}
@@ -218,7 +218,7 @@ def _series(methods: Sequence[str], models: Sequence[str]) -> dict[tuple[str, ..
             f"{method} {model}" if len(methods) > 1 else model,
             {"method": method, "model": model},
             colours[model] if len(models) > 1 else looks[method][0],
-            looks[method][1],
+            looks[method][1] if len(methods) > 1 else _MARKERS[models.index(model) % len(_MARKERS)],
         )
         for method, model in product(methods, models)
     }

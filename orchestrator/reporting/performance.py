@@ -37,7 +37,7 @@ def along_one(view: View, name: str, against: str | None) -> Figure:
         ticks = spread(range(len(labels)), 6 if axis.joined else MOST_SETTINGS)
         long = sum(len(tick(labels[i])) for i in ticks) > 28
         axes.set_xticks(axis.centres[ticks], [tick(labels[i]) for i in ticks], rotation=30 if long else 0)
-    return view.finish(figure, against or "", points.label, view.key())
+    return view.finish(figure, against or "", points.label, view.key(points.series))
 
 
 def overview(view: View, names: Sequence[str]) -> Figure:
@@ -52,7 +52,7 @@ def overview(view: View, names: Sequence[str]) -> Figure:
         if count > most:
             view.notes.append(f"{most} of the {count:,} {things} are shown.")
     items, settings = items[:MOST_PARAMETERS], spread(settings, MOST_SETTINGS)
-    columns = [Points(view, name, name == "rmse" and _bound_is_common(view, items)) for name in names]
+    columns = [Points(view, name, name == "rmse" and bound_is_common(view, items)) for name in names]
     ticks = ["\n".join(tick(setting[name]) for name in varied) for setting in settings]
     room = max(0.14 * (len(view.series) + 1), 0.085 * max(len(line) for x in ticks for line in x.split("\n")))
     width = float(np.clip(0.9 + room * len(settings), 3.4, 5.3))
@@ -81,11 +81,12 @@ def time(view: View) -> Figure:
     relative = bool(np.isfinite(ratio).any()) and not has_models(summary)
     if relative and (missing := int((ratio.isnull() & summary["rmse"].notnull()).sum())):
         view.notes.append(f"{missing:,} points with no finite, positive bound are not shown.")
+    unit = 1 if summary["seconds_mean"].max() > 1 else 1000
     heights, doubtful = ratio if relative else summary["rmse"], dominated(summary, "rmse")
     for axes, place in grid:
         height = heights.where(np.isfinite(heights)).sel(place)
         for series in view.series:
-            drawn = summary["seconds_mean"], height, summary["n_failed"] > 0, doubtful.sel(place)
+            drawn = unit * summary["seconds_mean"], height, summary["n_failed"] > 0, doubtful.sel(place)
             x, y, lost, marked = (array.sel(series.place).to_numpy().ravel() for array in drawn)
             markers(axes, x, y, lost, series)
             warn(axes, view, x[marked], y[marked])
@@ -96,7 +97,12 @@ def time(view: View) -> Figure:
             log_scale(axes, "y")
             if all_positive(summary["seconds_mean"].to_numpy()):
                 log_scale(axes, "x")
-    return view.finish(figure, "mean seconds a fit", "RMSE / bound" if relative else "RMSE", view.key())
+    return view.finish(
+        figure,
+        f"mean {'seconds' if unit == 1 else 'milliseconds'} a fit",
+        "RMSE / bound" if relative else "RMSE",
+        view.key(),
+    )
 
 
 def _items(view: View, name: str) -> list[dict[str, str]]:
@@ -119,7 +125,7 @@ def _axis(against: str | None, labels: Sequence[float | str]) -> Axis:
     return Axis(evenly if gaps.min() < _CROWDED * gaps.max() else values, joined=True)
 
 
-def _bound_is_common(view: View, items: Sequence[dict[str, str]]) -> bool:
+def bound_is_common(view: View, items: Sequence[dict[str, str]]) -> bool:
     """Whether dividing by it hides no comparison: rival models and designs each have their own."""
     bound = view.summary["bound"].sel(parameter=[item["parameter"] for item in items])
     rivals = has_models(view.summary) or view.summary.attrs["scenarios"]

@@ -61,6 +61,7 @@ class Points:
         unit = summary["bound"] if over_bound else 0.01 if measure.percent else 1
         self.data = xr.Dataset({key: (x / unit).where(np.isfinite(x)) for key, x in drawn.items()})
         self.data = self.data.assign(marked=marked, lost=summary["n_failed"] > 0)
+        self.series = [x for x in view.series if value.sel(x.place).count()] or view.series
         self.label = "RMSE / bound" if over_bound else measure.title + (" (%)" if measure.percent else "")
 
     def draw(self, axes: Axes, axis: Axis, places: Sequence[Mapping[str, Any]]) -> None:
@@ -69,8 +70,8 @@ class Points:
             log_scale(axes, "x")
         self._yardstick(axes, axis, places)
         heights = []
-        for position, series in enumerate(self.view.series):
-            x, own = axis.beside(position, len(self.view.series)), along(self.data, places, series.place)
+        for position, series in enumerate(self.series):
+            x, own = axis.beside(position, len(self.series)), along(self.data, places, series.place)
             value, marked = own["value"].to_numpy(), own["marked"].to_numpy()
             if axis.joined:  # not moved aside, which on a slope would look like a difference
                 axes.plot(axis.centres, value, color=series.colour, linewidth=1.1, alpha=0.55)
@@ -114,7 +115,7 @@ class Points:
 
     def _bounds(self, axes: Axes, axis: Axis, places: Sequence[Mapping[str, Any]]) -> None:
         """A dash under each series, or one line where they share the bound."""
-        series = self.view.series
+        series = self.series
         bounds = np.array([along(self.view.summary[["bound"]], places, x.place)["bound"] for x in series])
         bounds[~np.isfinite(bounds)] = np.nan
         if np.isnan(bounds).all():
@@ -130,7 +131,9 @@ class Points:
 
     def _scale(self, axes: Axes, heights: Floats) -> None:
         measure = MEASURES[self.name]
-        if self.name in SHARES:
+        if measure.needs in ("models", "null"):
+            axes.set_ylim(-4, 104)
+        elif self.name in SHARES:
             bottom, top = axes.get_ylim()
             margin = 0.04 * (top - bottom)
             axes.set_ylim(max(bottom, -margin), min(top, 100 + margin))

@@ -51,9 +51,17 @@ class Sample:
             real = f"{MOST_REPLICATES:,} of the {count:,} data sets, taken evenly."
             view.notes.append(real if store.layout.datasets else f"The first {MOST_REPLICATES:,} replicates.")
 
-    def fits(self, place: Mapping[str, Any]) -> Fits:
+    def _cell(self, place: Mapping[str, Any]) -> tuple[int, ...]:
+        axes = self._store.layout.axes
+        return tuple(labels.index(place[dimension_name(name)]) for name, labels in axes.items())
+
+    def has(self, place: Mapping[str, Any]) -> bool:
+        """Whether the model has the parameter."""
         layout = self._store.layout
-        cell = tuple(labels.index(place[dimension_name(name)]) for name, labels in layout.axes.items())
+        return bool(layout.fitted(self._cell(place))[layout.parameters.index(place["parameter"])])
+
+    def fits(self, place: Mapping[str, Any]) -> Fits:
+        layout, cell = self._store.layout, self._cell(place)
         if cell not in self._cells:
             numbers, rows = np.divmod(self._rows, layout.block_length)
             parts = []
@@ -78,6 +86,9 @@ def zip_plot(view: View, store: Store) -> Figure:
     for axes, place in grid:
         cell = along(view.summary[["truth", "n_failed"]], [place | setting])
         truth, fits = cell["truth"].item(), sample.fits(place | setting)
+        if not sample.has(place | setting):
+            _blank(axes)
+            continue
         limits, text = (
             _zip(axes, fits, truth, _series_at(view, place)) if np.isfinite(truth) else (None, "no truth")
         )
@@ -131,6 +142,9 @@ def ranked(view: View, store: Store) -> Figure:
     figure, grid = view.grid(items, [x.place for x in view.series], (2.9, 2.3))
     drawn: dict[str, list[tuple[Axes, Limits]]] = {}
     for axes, place in grid:
+        if not sample.has(place):
+            _blank(axes)
+            continue
         fits = sample.fits(place)
         axes.set_ylim(-1, 101)
         axes.locator_params(axis="x", nbins=4)
@@ -221,6 +235,11 @@ def _intervals(
     ends = np.clip([lower, upper, np.full(len(lower), np.nan)], limits[0] - far, limits[1] + far).T
     thickness = np.clip(110 / among, 0.5, 2)
     axes.plot(ends.ravel(), np.repeat(height, 3), color=colour, linewidth=thickness, solid_capstyle="butt")
+
+
+def _blank(axes: Axes) -> None:
+    axes.set_axis_off()
+    axes.text(0.5, 0.5, "not in this model", transform=axes.transAxes, ha="center", fontsize=8, color=GREY)
 
 
 def _quantile(values: Floats, q: float, otherwise: float) -> float:

@@ -103,6 +103,7 @@ MEASURES = {
     "n_timed_out": Measure("Fits timed out", None),
     "n_crashed": Measure("Fits that crashed", None),
     **{f"n_{flag}": Measure(f"Ok fits with the flag {flag}", None) for flag in FLAGS},
+    "n_far": Measure("Ok fits far from the truth", None, needs="truth"),
     "n_twin": Measure("Ok fits on a twin of the truth", None, needs="truth"),
     "n_unrecorded": Measure("Ok fits whose flags were not recorded", None),
     "n_timed": Measure("Finished fits with a time", None),

@@ -9,6 +9,7 @@ from data2ld.orchestrator.summaries.marks import dominated
 from data2ld.orchestrator.summaries.wording import at, counted, extreme, listed, percent
 
 MANY = 0.05  # of a cell's ok fits
+_ASTRAY = 3  # RMSE over the bound
 
 _MEANINGS = {  # count: what those fits do, and what follows
     "n_on_bound": (
@@ -31,6 +32,7 @@ def cautions(summary: xr.Dataset) -> list[str]:
         summary.attrs["code_note"],
         *_undetermined(summary),
         *_flagged(summary),
+        *_strays(summary),
         summary.attrs["noise_note"],
     ]
     if unrecorded := int(summary["n_unrecorded"].sum()):
@@ -64,11 +66,24 @@ def _undetermined(summary: xr.Dataset) -> Iterator[str]:
 def _flagged(summary: xr.Dataset) -> Iterator[str]:
     for count in dict.fromkeys([*_MEANINGS, *(f"n_{flag}" for flag in FLAGS if flag != "undetermined")]):
         if (cells := many(summary, count)).any():
-            share = summary[count] / (summary["n_ok"] - summary["n_unrecorded"]).where(cells)
-            worst = extreme(share)
+            share = summary[count] / (summary["n_ok"] - summary["n_unrecorded"])
             action, consequence = _MEANINGS.get(count, (f"have the flag {count.removeprefix('n_')}", ""))
-            extent = (
-                f"In {int(cells.sum()):,} of {counted(cells.size, 'cell')}, up to " if cells.size > 1 else ""
-            )
-            fits = f"{extent}{percent(share.sel(worst))} of the ok fits{at(summary, worst)}"
-            yield f"{fits} {action}. {consequence}".strip()
+            yield f"{_some_fits(summary, share, cells)} {action}. {consequence}".strip()
+
+
+def _strays(summary: xr.Dataset) -> Iterator[str]:
+    """Not every method can flag a twin. Where there is a bound, the model is right."""
+    share = (summary["n_far"] - summary["n_twin"].fillna(0)) / summary["n_ok"]
+    astray = (summary["rmse"] > _ASTRAY * summary["bound"]) & (summary["bound"] > 0)
+    if (cells := (share > MANY) & astray.any("parameter")).any():
+        yield (
+            f"{_some_fits(summary, share, cells)} lie far from the truth, though the model is right. "
+            "They may be biased, at a worse optimum, or on a twin of it that fits as well. Replay one."
+        )
+
+
+def _some_fits(summary: xr.Dataset, share: xr.DataArray, cells: xr.DataArray) -> str:
+    worst = extreme(share.where(cells))
+    extent = f"In {int(cells.sum()):,} of {counted(cells.size, 'cell')}, " if cells.size > 1 else ""
+    most = "up to " if cells.sum() > 1 else ""
+    return f"{extent}{most}{percent(share.sel(worst))} of the ok fits{at(summary, worst)}"

@@ -153,7 +153,7 @@ def _doubts(total: Tally) -> Results:
     unrecorded = total.sums["n_unrecorded"]
     unknown = (unrecorded > 0) & (unrecorded == total.statuses[OK])
     for name, count in total.sums.items():
-        if name in ("n_unrecorded", "n_arbitrary"):
+        if name in ("n_unrecorded", "n_arbitrary", "n_far"):
             yield name, count
         elif name.startswith("n_"):
             yield name, np.where(unknown, np.nan, count)

@@ -71,7 +71,8 @@ def _across(summary: xr.Dataset) -> list[str]:
     """The dimension that runs across a table, if there is one."""
     settings = setting_dimensions(summary)
     varied = [name for name in settings if summary.sizes[name] > 1]
-    return ["N"] if "N" in settings else varied[-1:]
+    as_in_the_paper = "N" in settings and not (summary.attrs["models"] or summary.attrs["scenarios"])
+    return ["N"] if as_in_the_paper or "N" in varied else varied[-1:]
 
 
 def _grouping(summary: xr.Dataset) -> list[str]:

@@ -30,7 +30,8 @@ QUANTILES = {  # measure: the quantity, and the share of it that lies below
     "seconds_p95": ("seconds", 0.95),
 }
 MODEL_AXIS = 2
-_TWIN_DISTANCE = 4  # standard errors from the truth
+_FAR_ERRORS = 4  # an estimate is far from the truth by this many standard errors,
+_FAR_SHARE = 0.2  # and by this share of the truth
 
 
 class Slab(NamedTuple):
@@ -132,10 +133,11 @@ def tally(fits: Slab, targets: Targets, known: Bearings) -> Tally:
         for a in range(len(ok))
         for b in range(a)
     }
-    far = (absolute > _TWIN_DISTANCE * fits.stderr).any(axis=-2)
+    far = ok & (absolute > np.maximum(_FAR_ERRORS * fits.stderr, _FAR_SHARE * np.abs(truth))).any(axis=-2)
     sums = {f"n_{name}": np.count_nonzero(ok & flagged, axis=-1) for name, flagged in fits.flags.items()}
     sums |= {
-        "n_twin": np.count_nonzero(ok & fits.flags["alternatives"] & far, axis=-1),
+        "n_far": np.count_nonzero(far, axis=-1),
+        "n_twin": np.count_nonzero(fits.flags["alternatives"] & far, axis=-1),
         "n_arbitrary": np.count_nonzero(arbitrary, axis=-1),
         # What the arbitrary values add to the moments of the same names.
         "squared": squared.sum(axis=-1, where=arbitrary),

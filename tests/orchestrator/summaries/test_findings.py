@@ -79,7 +79,7 @@ def test_arbitrary_values_cannot_name_the_wrong_winner(read, sign):
         text = format_summary(summary, measures=["rmse"])
         [line] = [line for line in text.split("\n\n")[1].splitlines() if line.startswith("nls")]
         median = summary["median_abs_error"].sel({"method": "nls", "parameter": "beta0"}).item()
-        assert f"[{median:.3g}]!" in line
+        assert f"[{100 * median:.3g}]!" in line
         assert line.count("!") == 1
         assert format_summary(summary, "csv", ["rmse", "bias", "median_bias"]).count(",!\n") == 4
 
@@ -97,6 +97,14 @@ def test_many_fits_on_a_bound_or_a_twin_are_told(read):
         assert note in said["Take care"]
         assert note in " ".join(format_summary(summary).split())
     assert "has a lower RMSE" not in said["Accuracy"]
+    assert "far from the truth" not in said["Take care"]
+
+
+def test_a_twin_that_no_flag_shows_is_still_noticed(read):
+    def change(labels, error, stderr, flags):
+        error[:400, :2] += [0.1, -0.1]
+
+    assert "40% of the ok fits (nls) lie far from the truth" in read(change, N=[21])[1]["Take care"]
 
 
 @pytest.mark.parametrize("scale", ["range", "absolute"])

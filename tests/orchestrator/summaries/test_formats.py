@@ -70,7 +70,7 @@ def test_times_and_the_bound_have_three_digits(fill, study):
     assert row(format_summary(summary), "sigma = 0.01", "(bound)") == ["0.0180", "0.126", "0.253"]
 
 
-@pytest.mark.parametrize("mcse", [False, True])
+@pytest.mark.parametrize("mcse", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_any_table_fits_80_columns_and_loses_no_cell(fill, study, mcse):
     names = ["k" + "long" * 12, *(f"k{i}" for i in range(5))]
     keys = {

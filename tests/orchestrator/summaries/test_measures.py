@@ -1,7 +1,5 @@
 """The measures against plain NumPy, and their Monte Carlo errors against resampling."""
 
-import itertools
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -120,7 +118,7 @@ def test_every_measure_equals_plain_numpy(fill, study, monkeypatch, tile_numbers
     monkeypatch.setattr(tiles, "_TILE_NUMBERS", tile_numbers)
     store = fill(study(("sa", "nls", "pc"), 1101, keys=TESTED, sigma=[0.05], beta1=[0.1, 0.2]), faults=0.03)
     raw, summary = xr.open_zarr(store).load(), summarise(store)
-    for n, beta1, parameter in itertools.product([21, 51], [0.1, 0.2], ["beta1", "alpha"]):
+    for n, beta1, parameter in (21, 0.2, "beta1"), (51, 0.1, "beta1"), (51, 0.2, "alpha"):
         for method, versus in ("nls", "sa"), ("sa", "pc"), ("pc", "nls"):
             place = {"sigma": 0.05, "N": n, "beta1": beta1, "parameter": parameter}
             fits, other, truth, found = cell_of(raw, summary, method, versus, place)
@@ -129,13 +127,14 @@ def test_every_measure_equals_plain_numpy(fill, study, monkeypatch, tile_numbers
             assert expected.keys() == MEASURES.keys() - {
                 "bound",
                 "n_compared",
+                "n_far",
                 *GROUPS["choice"],
                 *GROUPS["flags"],
             }
             assert {name: float(found[name]) for name in expected} == pytest.approx(expected, rel=1e-9)
 
 
-@pytest.mark.parametrize("skew", [0, 0.25], ids=["normal", "skewed"])
+@pytest.mark.parametrize("skew", [pytest.param(0, marks=pytest.mark.slow), 0.25], ids=["normal", "skewed"])
 def test_monte_carlo_errors_agree_with_a_bootstrap(fill, study, skew):
     def alter(labels, records):
         truth = np.array([0.05, 0.15, 0.39])

@@ -208,7 +208,7 @@ def test_any_measure_can_be_drawn_along_any_dimension(rivals, real):
 @pytest.mark.parametrize(
     ("name", "sections"),
     [
-        ("rivals", "design findings overview bias tests choice estimates rmse zip time"),
+        ("rivals", "design findings overview bias tests choice estimates zip time"),
         ("real", "design findings estimates tests choice"),
     ],
 )
