@@ -31,6 +31,7 @@ from data2ld.engine.propagate.propagator import at_observations
 _CHUNK = 2**14  # observations that are evaluated at once, unless one data set has more
 # A free initial value can meet the first observation, whose density has no limit as its white noise vanishes.
 _LEAST_WHITE = 1e-6  # of the variance between neighbours, under process noise
+_AT_FLOOR = 1.001  # times the floor
 
 
 class Solved(NamedTuple):
@@ -129,11 +130,11 @@ class Likelihood:
         errors, variances, _ = self.innovations(rows, self.solve(points, False), levels)
         return np.asarray(errors[..., 0] / np.sqrt(variances[..., 0]))
 
-    def first_levels(self, rows: Indices, points: Array) -> Array:
-        """Levels that suit the residuals at these points."""
+    def first_levels(self, rows: Indices, points: Array, driven: int | None = None) -> Array:
+        """Levels that suit the residuals at these points; with process noise in one `driven` state, or all."""
         solved, floors = self.solve(points, False), self.floors[rows]
         values, sides = self.sample.values[rows], self._sides(rows)
-        levels = start_levels(self.noise, values, solved.mean[..., 0], solved.drift, sides, floors)
+        levels = start_levels(self.noise, values, solved.mean[..., 0], solved.drift, sides, floors, driven)
         return np.asarray(np.clip(levels - floors, self.noise.lower, self.noise.upper))
 
     def minimise(self, rows: Indices, start: Array, levels: Array | None = None, **steering: Any) -> Maxima:
@@ -181,8 +182,28 @@ class Likelihood:
     def evaluate(self, rows: Indices, start: Array, levels: Array | None = None) -> Maxima:
         return self.minimise(rows, start, levels)
 
+    def unearned(self, maxima: Maxima) -> Array:
+        """The deviance that each gained by meeting observations whose variance fell to its floor.
+
+        That gain has no limit but the floor. Such observations are due the least variance of the others.
+        """
+        gains, sizes = np.zeros(len(maxima)), [group.sizes.start for group in self.noise.groups]
+        if not len(jobs := np.flatnonzero((maxima.levels[:, sizes] <= 0).any(axis=1))):
+            return gains
+        rows, solved = maxima.source[jobs], self.solve(maxima.points[jobs], derivatives=False)
+        variances = (
+            self.innovations(rows, solved, maxima.levels[jobs]).variances[..., 0] * self.design.weights
+        )
+        for group in (group for group in self.noise.groups if not group.scale.relative):
+            own = np.ascontiguousarray(variances[:, group.rows])
+            floored = own <= _AT_FLOOR * self.floors[rows, group.sizes.start, None]
+            least = np.where(floored, np.inf, own).min(axis=1, keepdims=True)
+            gains[jobs] += np.where(floored & (least < np.inf), np.log(least / own), 0.0).sum(axis=1)
+        return gains
+
     def loglik(self, maxima: Maxima) -> Array:
-        return -maxima.deviance / 2
+        """To rank maxima by: without what is unearned."""
+        return -(maxima.deviance + self.unearned(maxima)) / 2
 
     def variances(self, rows: Indices, levels: Array) -> Array:
         """(jobs, groups): of a typical observation of weight 1."""

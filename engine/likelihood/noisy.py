@@ -42,24 +42,6 @@ class NoisySolutions(ExactSolutions):
     def noise(self, row: int) -> KnownNoise:
         return KnownNoise(self.likelihood.noise, self.restricted.levels[row] + self.likelihood.floors[row])
 
-    def unearned(self) -> Array:
-        """The deviance that each fit gained by passing through observations whose noise fell to its floor.
-
-        Without the floor that gain would have no limit.
-        """
-        likelihood, maxima = self.likelihood, self.maxima
-        gains = np.zeros(len(maxima))
-        if not len(jobs := np.flatnonzero((maxima.levels <= 0).any(axis=1))):
-            return gains
-        solved = likelihood.solve(maxima.points[jobs], derivatives=False)
-        variances = likelihood.innovations(jobs, solved, maxima.levels[jobs]).variances[..., 0]
-        for group in likelihood.noise.groups:
-            own = variances[:, group.rows] * likelihood.design.weights[group.rows]
-            floored = own <= (1 + 1e-6) * likelihood.floors[jobs, group.sizes.start, None]
-            least = np.where(floored, np.inf, own).min(axis=1, keepdims=True)
-            gains[jobs] += np.where(floored & (least < np.inf), np.log(least / own), 0.0).sum(axis=1)
-        return gains
-
     def solution(self, row: int) -> ExactSolution:
         return SmoothedSolution(self, row) if self.likelihood.noise.process else ExactSolution(self, row)
 
@@ -84,7 +66,8 @@ class SmoothedSolution(ExactSolution):
 
 def fair_criteria(fits: Fits) -> dict[str, Array]:
     """`loglik`, `aic` and `bic`, without what a fit has not earned: to choose among kinds of noise."""
-    unearned = fits.solutions.unearned() if isinstance(fits.solutions, NoisySolutions) else 0.0
+    own = fits.solutions
+    unearned = own.likelihood.unearned(own.maxima) if isinstance(own, NoisySolutions) else 0.0
     return {name: x + unearned * (-0.5 if name == "loglik" else 1.0) for name, x in fits.criteria().items()}
 
 
@@ -145,7 +128,8 @@ def _report_weak_noise(fits: Fits, solutions: NoisySolutions) -> None:
                 f"The record is too short to show its correlation: {reason}. The intervals may be too narrow."
             )
             fits.verdicts.warn(row, Flag.WEAK_NOISE, f"{text} Record for longer, or repeat the experiment.")
-    for row in np.flatnonzero((solutions.unearned() > 0) & ~fits.verdicts.failed).tolist():
+    vanished = solutions.likelihood.unearned(solutions.maxima) > 0
+    for row in np.flatnonzero(vanished & ~fits.verdicts.failed).tolist():
         fits.verdicts.warn(
             row,
             Flag.WEAK_NOISE,
@@ -190,7 +174,7 @@ def noisy_fits(
         effective=effective[:, theta],
         errors=errors,
         squares=squares.groups.value,
-        loglik=likelihood.loglik(maxima),
+        loglik=-maxima.deviance / 2,
         estimated=spent + float(likelihood.noise.size),
         work=work,
         verdicts=verdicts,

@@ -34,6 +34,7 @@ class Starts(NamedTuple):
 
     source: Indices
     points: Array
+    levels: Array | None = None  # of the noise; by default from the residuals
 
 
 class Route(NamedTuple):
@@ -49,11 +50,11 @@ def by_scoring(
     return likelihood.minimise(*starts, tolerance=max(tolerance, _FINEST), evaluations=evaluations)
 
 
-def _best(maxima: Maxima) -> Maxima:
+def _best(likelihood: Likelihood, maxima: Maxima) -> Maxima:
     """For each data set, in order."""
-    least = np.full(maxima.source.max() + 1, np.inf)
-    np.minimum.at(least, maxima.source, maxima.deviance)
-    worse = maxima.deviance > least[maxima.source] + _EQUAL
+    least, deviance = np.full(maxima.source.max() + 1, np.inf), -2 * likelihood.loglik(maxima)
+    np.minimum.at(least, maxima.source, deviance)
+    worse = deviance > least[maxima.source] + _EQUAL
     order = np.lexsort((maxima.state != CONVERGED, worse, maxima.source))
     return maxima[order[np.unique(maxima.source[order], return_index=True)[1]]]
 
@@ -87,14 +88,19 @@ def maximise(sample: Sample, route: Route, starts: Starts | None = None) -> Fits
     """`starts` are the route's for this sample, if they are known."""
     likelihood, verdicts = Likelihood(sample), Verdicts(len(sample.rows))
     maxima = route.climb(likelihood, starts or route.squares(sample, sample.rows))
-    best = _best(maxima)
+    best = _best(likelihood, maxima)
     hopeless = objections(likelihood.noise, sample.values, sample.sides, None)
     rows = [row for row in np.flatnonzero(_doubtful(likelihood, best)).tolist() if row not in hopeless]
     if rows and sample.design.parameters:
         further = [route.squares(_reweighted(likelihood, row), np.array([row])).points for row in rows]
         source = np.repeat(rows, [len(points) for points in further])
         maxima = maxima.followed_by(route.climb(likelihood, Starts(source, np.vstack(further))))
-        best = _best(maxima)
+        best = _best(likelihood, maxima)
+    if likelihood.noise.process and len(spiked := best[likelihood.unearned(best) > 0]):
+        for driven in range(len(likelihood.noise.choice.process)):
+            levels = likelihood.first_levels(spiked.source, spiked.points, driven)
+            maxima = maxima.followed_by(route.climb(likelihood, Starts(spiked.source, spiked.points, levels)))
+        best = _best(likelihood, maxima)
     for row, text in _objections(likelihood, best).items():
         verdicts.reject([row], text, FAILED)
     verdicts.judge(best.state)

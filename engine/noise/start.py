@@ -31,17 +31,24 @@ def _whole_drive(noise: Noise, white: Array, drift: Drift) -> Array:
         for group in noise.groups:
             reached = np.ascontiguousarray((spread * noise.design.weights)[:, group.rows]).mean(axis=1)
             drive[:, k] = np.fmin(drive[:, k], white[:, group.sizes.start] / reached)
-    return np.where(np.isfinite(drive), drive / count, 0.0)
+    return np.where(np.isfinite(drive), drive, 0.0)
 
 
 def start_levels(
-    noise: Noise, values: Array, mean: Array, drift: Drift | None, sides: Sides | None, floors: Array
+    noise: Noise,
+    values: Array,
+    mean: Array,
+    drift: Drift | None,
+    sides: Sides | None,
+    floors: Array,
+    driven: int | None,
 ) -> Array:
     """(jobs, K), for a plain `mean`. Of several shapes of the errors' memory, the likeliest."""
     white = _white_levels(noise, values, mean) + floors
     if noise.independent:
         return white
-    drive = _whole_drive(noise, white, drift) if drift else 0.0
+    drive = _whole_drive(noise, white, drift) if drift else np.zeros(0)
+    drive *= 1 / max(drive.shape[-1], 1) if driven is None else np.arange(drive.shape[-1]) == driven
     best, least = white.copy(), np.full(len(values), np.inf)
     for k, share in enumerate(_DRIVEN_SHARES):
         levels = white * (1 - share * bool(drift))
