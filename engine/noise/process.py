@@ -96,7 +96,7 @@ class Process:
     def _lay_loadings(self, design: Design, requests: Sequence[Request]) -> None:
         """Each factor of a form is one output, or one for each time if it varies."""
         factors, self._sources, first, row = [], np.zeros((self._count, self._size), np.int64), 1, 0
-        for run, form, times in requests:
+        for run, form, times, *_ in requests:
             for term in form.terms:
                 own = times if has_time(term.coefficient) else times[:1]
                 factors.append(Request(run, Linear((), term.coefficient), own))
