@@ -161,7 +161,7 @@ def campaign(folder):
     command("submit c.toml --store s.zarr --workers 1")
     lines = {
         "status": "status s.zarr --json",
-        "summary": "summary s.zarr --format json",
+        "summary": "summary s.zarr --json",
         "replay": "replay s.zarr --method nls --sigma 0.01 --N 12 --at k=0.5 --replicate 1 --json",
     }
     found = {name: keys(json.loads(command(line))) for name, line in lines.items()}
