@@ -8,6 +8,7 @@ from data2ld.engine.likelihood.objective import Objective
 from data2ld.engine.methods.maximise import Route, Starts, by_scoring
 from data2ld.engine.methods.method import Count, Method, Positive, Seeds, Stderr
 from data2ld.engine.problem.sample import Sample
+from data2ld.engine.search.timing import timed_start
 
 
 class NLS(Method):
@@ -24,7 +25,7 @@ class NLS(Method):
     def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
         objective = Objective(sample)
         optima = objective.minimise(
-            sample.rows, sample.start, tolerance=self.tolerance, evaluations=self.iterations
+            sample.rows, timed_start(sample), tolerance=self.tolerance, evaluations=self.iterations
         )
         objective.settle(optima, tolerance=self.tolerance, evaluations=self.iterations)
         return objective.fits(optima, diagnostics={"evaluations": optima.evaluations})
@@ -32,7 +33,7 @@ class NLS(Method):
     def _route(self, seeds: Seeds) -> Route:
         def squares(sample: Sample, rows: Indices) -> Starts:
             optima = Objective(sample).minimise(
-                sample.rows, sample.start, tolerance=0.01, evaluations=self.iterations
+                sample.rows, timed_start(sample), tolerance=0.01, evaluations=self.iterations
             )
             return Starts(sample.rows, optima.points)
 

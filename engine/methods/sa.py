@@ -25,6 +25,7 @@ from data2ld.engine.methods.maximise import Route, Starts
 from data2ld.engine.methods.method import Count, Method, Positive, Seeds, Stderr
 from data2ld.engine.methods.walk import walk
 from data2ld.engine.problem.sample import Sample
+from data2ld.engine.search.timing import timed_start
 
 _STAGES = 20  # after each, a walk that is far above its best point returns to it
 _REACH = 3.0  # a stage keeps this near the best point, in each unknown's size, lest it drift off on a plateau
@@ -60,7 +61,7 @@ class SA(Method):
 
     def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
         objective, size = Objective(sample), sample.design.unknowns.size
-        best = objective.evaluate(sample.rows, sample.start)
+        best = objective.evaluate(sample.rows, timed_start(sample))
         iterations = self.iterations or min(max(20 * size**3, 2000), 10**6)
         rngs, runs = [np.random.default_rng(seed) for seed in seeds], np.zeros(len(seeds), np.int64)
         rows = np.flatnonzero((best.state != NOT_FINITE) & (size > 0))

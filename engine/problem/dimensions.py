@@ -16,13 +16,14 @@ import numpy as np
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
-from data2ld.engine.language.system import Linear
+from data2ld.engine.language.system import Dosing, Linear
 from data2ld.engine.problem.design import Design, coefficients
 from data2ld.engine.problem.slots import has_parameters
 from data2ld.engine.problem.timeline import Clock, breaks
 
 _Size = dict[Hashable, float]  # a logarithm, as a linear combination
 _ONE, _TAU = "one", "tau"
+_MOST_RUNS = 50  # that are looked at
 
 
 class Dimensions(NamedTuple):
@@ -46,7 +47,7 @@ class _Analysis:
         self.design = design
         self.relations: list[_Size] = []
         self.clocks = []
-        for k, run in enumerate(design.runs):
+        for k, run in list(enumerate(design.runs))[:: len(design.runs) // _MOST_RUNS + 1]:
             inner = breaks(design, k)
             edges = np.union1d(
                 np.linspace(run.start, run.end, 38), inner[(inner > run.start) & (inner < run.end)]
@@ -66,6 +67,8 @@ class _Analysis:
             return {_ONE: math.log(largest)} if 0 < largest < math.inf else None
         if x.op in ("parameter", "function"):
             return {("size", x.args[0]): 1.0}
+        if x.op in ("gate", "delayed"):
+            return {} if x.op == "gate" else self.size(x.args[0])
         if x.op == "exp":
             return self.exponent(x.args[0], 1.0)
         if x.op == "pow":
@@ -111,6 +114,18 @@ class _Analysis:
         self.equate(self.size(form.forcing), size)
         for _, impulse in form.impulses:
             self.equate(self.size(impulse), _sum((1, size), (1, {_TAU: 1.0})))
+        for key, factor in form.events:
+            factor = ex.mul(factor, Expr("input", (key.input,))) if key.input else factor
+            self.equate(self.size(factor), _sum((1, size), (1 + key.jump + key.order, {_TAU: 1.0})))
+
+    def doses(self, dosing: Dosing) -> None:
+        for state, scale in dosing.scale.items():
+            given = (run.doses for run in self.design.runs if run.doses)
+            amounts = np.concatenate(
+                [own.amounts[own.states == self.design.states.index(state)] for own in given]
+            )
+            if amounts.any():
+                self.equate(self.size(ex.mul(ex.number(np.abs(amounts).max()), scale)), _state(state))
 
 
 def _state(name: str, derivative: int = 0) -> _Size:
@@ -123,6 +138,10 @@ def dimensions(design: Design) -> Dimensions:
         analysis.balance(form, _state(state, system.orders[state]))
     for key, value in system.initial.items():
         analysis.equate(analysis.size(value), _state(*key))
+    if system.doses:
+        analysis.doses(system.doses)
+    for _, moment in design.moments:
+        analysis.equate(analysis.size(moment), {_TAU: 1.0}, 0.1)
     for name in design.series:
         if name in system.outputs:
             analysis.balance(system.outputs[name], {("series", name): 1.0})
@@ -161,6 +180,8 @@ def is_hard(design: Design) -> bool:
 
     seen = {(block.run, block.name) for block in design.blocks}
     hidden = any((run, state) not in seen for run in range(len(design.runs)) for state in design.states)
-    return hidden or any(
-        order(x) > 1 for form in design.system.equations.values() for x in coefficients(form)
+    return (
+        hidden
+        or bool(design.moments)
+        or any(order(x) > 1 for form in design.system.equations.values() for x in coefficients(form))
     )

@@ -36,6 +36,10 @@ class Moment:
         declared = np.array([p.name in self.names for p in design.system.parameters])
         self.moves: Mask = declared[design.unknowns.owners]
         self.offsets = [offsets(design, run, name, expression) for run in range(len(design.runs))]
+        dosing = design.system.doses
+        self.is_delay = bool(
+            name or (dosing and expression in dosing.lag.values())
+        )  # and not a time on the axis
         self.runs = [run for run, own in enumerate(self.offsets) if len(own)]
 
     def values(self, theta: Array, runs: list[int]) -> Array:
@@ -55,10 +59,9 @@ class Moment:
         for k, run in zip(self.some_runs, runs, strict=True):
             first, *later = np.unique(self.offsets[k])
             times = np.union1d(run.times, run.start) - first
-            is_lag = first != -self.design.origin or self.design.system.doses
             spans.append(
                 np.union1d(0, times[(times > 0) & (times <= min(later, default=np.inf) - first)])
-                if is_lag
+                if self.is_delay
                 else times
             )
         times = np.unique(np.concatenate(spans))
@@ -117,7 +120,19 @@ def move(
 def put_at(design: Design, theta: Array, scale: Array, shares: Array, free: Mask | bool = True) -> Array:
     """With each moment at these quantiles (jobs, moments), in every experiment. Events keep their order."""
     every, shares = moments(design), shares.copy()
-    events = [k for k, own in enumerate(every) if not own.input]
+    events = [k for k, own in enumerate(every) if not own.is_delay]
     shares[:, events] = np.sort(shares[:, events], axis=1)
     wanted = [own.quantile(share)[:, None] for own, share in zip(every, shares.T, strict=True)]
     return move(design, theta, scale, wanted, every[0].some_runs, free)
+
+
+def retime(
+    design: Design, theta: Array, scale: Array, turn: int, shares: Array, free: Mask | bool = True
+) -> Array:
+    """With the moment whose turn it is at these quantiles (jobs,), on average over the experiments."""
+    every = moments(design)
+    moved = every[turn % len(every)]
+    wanted = [own.values(theta, moved.some_runs) for own in every]
+    own = wanted[turn % len(every)]
+    own += (moved.quantile(shares) - own.mean(axis=1))[:, None]
+    return move(design, theta, scale, wanted, moved.some_runs, free)

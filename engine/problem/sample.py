@@ -13,9 +13,11 @@ from data2ld.engine.base.arrays import Array, Indices, Sides
 from data2ld.engine.language import expression as ex
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.dimensions import dimensions
+from data2ld.engine.problem.moments import moments, put_at
 from data2ld.engine.problem.timeline import Clock
 
 _LEAST_NOISE = 1e-7  # of a series' size: below this, rounding and the mesh would count as signal
+_EARLY_DELAY = 0.13  # the quantile of its plausible values at which a delay or lag starts
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -124,6 +126,11 @@ class Sample:
                     signless[p.name] = own
             start[:, own[:1] if p.period else own] = value[:, None]
             scale[:, own] = np.minimum(size, p.upper - p.lower)[:, None]
+        if timed := moments(design):
+            early = [
+                _EARLY_DELAY if own.is_delay else (k + 1) / (len(timed) + 2) for k, own in enumerate(timed)
+            ]
+            start = put_at(design, start, scale, np.tile(early, (len(rows), 1)), ~self.given | (scatter > 0))
         self._stabilise(start, signless)
         return start, scale
 

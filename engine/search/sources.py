@@ -13,10 +13,12 @@ import numpy as np
 from numpy.random import Generator
 
 from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.problem.moments import moments, move, put_at, retime
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.search.poles import Complex, Spectrum, modes
 from data2ld.engine.search.sampling import peaks, sampling
 
+_TIMES, _GAPS = 6, 3  # times that are scanned for each start; and gaps between samples that count as near
 _PEAKS = 12
 _FAR, _EXACT = 3.0, 0.02  # by how much a start misses its poles, in logarithms
 _PATIENT = 2  # rounds, after which signs are tried too
@@ -120,6 +122,8 @@ def _anywhere(round: Round) -> tuple[Array, Array]:
     theta = model.turn(theta, scale, 3 * round.uniform(len(model.knobs)) - 1.5)
     if round.number >= _PATIENT:
         theta = _flipped(round, theta, 0.4 * (round.uniform(1) < 0.25))
+    if timed := moments(sample.design):
+        theta = put_at(sample.design, theta, scale, round.uniform(len(timed)))
     return theta, scale
 
 
@@ -176,6 +180,29 @@ def scanned(round: Round) -> Array | None:
     return round.shaped(model.place(theta, scale, Spectrum(poles, frequencies))[0])
 
 
+def retimed(round: Round) -> Array | None:
+    """The best fit so far, with each estimated time or delay in turn all over its plausible range."""
+    design, count = round.sample.design, _TIMES * round.count
+    if not moments(design):
+        return None
+    theta, scale = (x.repeat(count, axis=0) for x in (round.best, round.sample.scale[round.rows]))
+    shares = np.tile((np.arange(count) + round.rng.random()) / count, len(round.rows))
+    return round.shaped(retime(design, theta, scale, round.number, shares))
+
+
+def neighbouring(round: Round) -> Array | None:
+    """The best fit so far, with an event moved past the next few samples: each gap can hold a minimum."""
+    design = round.sample.design
+    if not (timed := moments(design)):
+        return None
+    theta, scale = (round.each(x) for x in (round.best, round.sample.scale[round.rows]))
+    reach = (np.arange(round.count) + round.rng.random()) / round.count * 2 - 1
+    moved = timed[round.number % len(timed)]
+    steps = moved.corner(theta).gap * _GAPS * np.tile(reach, len(round.rows))
+    wanted = [own.values(theta, moved.some_runs) + (own is moved) * steps[:, None] for own in timed]
+    return round.shaped(move(design, theta, scale, wanted, moved.some_runs))
+
+
 def exchanged(round: Round) -> Array | None:
     """Other parameters with the very poles of the best fit: its twins are among them."""
     model, theta = modes(round.sample.design), round.each(round.best)
@@ -191,4 +218,4 @@ def exchanged(round: Round) -> Array | None:
     return round.shaped(np.where(miss[:, None] < _EXACT, placed, np.nan))
 
 
-SOURCES: list[Source] = [scattered, varied, scanned]
+SOURCES: list[Source] = [scattered, varied, scanned, retimed, neighbouring]

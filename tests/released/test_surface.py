@@ -114,7 +114,7 @@ def flags(command=cli.commands):
 def keys(value):
     if isinstance(value, xr.Dataset):
         return {name: {"dimensions": list(x.dims)} for name, x in value.variables.items()} | {
-            "attrs": dict.fromkeys(value.attrs, {})
+            "attrs": {name: {} for name in value.attrs}
         }
     if isinstance(value, list):
         return keys(value[0]) if value else {}
@@ -141,7 +141,7 @@ def results():
         found[result.method] = keys(result.to_dict())
     found |= {"result": attributes(result), "predict": keys(result.predict()), "path": keys(result.path)}
     return found | {
-        "residuals": dict.fromkeys(result.residuals(), {}),
+        "residuals": {name: {} for name in result.residuals()},
         "model": keys(Model(**MODEL).to_dict()),
     }
 
@@ -175,7 +175,9 @@ def losses(old, new, place=""):
         if old != new and not (place.endswith("/required") and old):
             yield f"{place}: {old} is now {new}"
         return
-    for key in old:
+    for key in (
+        old.keys() - {"default"} if place.endswith("/against") else old
+    ):  # still N, where there are several
         yield from losses(old[key], new[key], f"{place}/{key}") if key in new else [f"{place}/{key} is gone"]
     if place.endswith("/()"):
         yield from (f"{place}/{key} is required" for key in new.keys() - old.keys() if new[key]["required"])
