@@ -18,7 +18,6 @@ from data2ld.engine.language.explicit import spell
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.system import Linear, Parameter
 from data2ld.engine.problem.design import Design
-from data2ld.engine.problem.slots import evaluate
 from data2ld.engine.problem.timeline import Clock, shapes
 from data2ld.engine.propagate.propagator import at_observations, state_curves
 
@@ -89,9 +88,7 @@ def _check_tied(design: Design, theta: Array, initials: Sequence[Mapping[str, fl
     for k, (run, given) in enumerate(zip(design.runs, initials, strict=True)):
         for key, tree in design.system.initial.items():
             if spell(key) in given:
-                tied = evaluate(
-                    design, [tree], Clock(design, k, np.array([run.initial_time])), theta[None]
-                ).item()
+                tied = np.ravel(Clock(design, k, np.array([run.initial_time]), theta[None])(tree)).item()
                 if not np.isclose(tied, given[spell(key)], rtol=1e-9, atol=0):
                     raise InputError(
                         f"truth.initial: {spell(key)} is {given[spell(key)]:g}, but [model.initial] makes it "

@@ -24,7 +24,6 @@ from data2ld.engine.likelihood.solution import ExactSolutions
 from data2ld.engine.methods.method import Seeds
 from data2ld.engine.problem.design import coefficients
 from data2ld.engine.problem.sample import Sample
-from data2ld.engine.problem.slots import evaluate
 from data2ld.engine.problem.timeline import Clock, jumps
 
 
@@ -74,10 +73,10 @@ class Problem:
     ) -> dict[str, Array]:
         """Each state's highest derivative by the equations, impulses aside. `states` has keys such as x'."""
         design, theta = self._sample.design, _vector(self.parameters, parameters, "parameters")[None]
-        clock = Clock(design, experiment, np.asarray(times, dtype=np.float64) - design.origin)
+        clock = Clock(design, experiment, np.asarray(times, dtype=np.float64) - design.origin, theta)
         found = {}
         for state, form in design.system.equations.items():
-            *factors, total = evaluate(design, coefficients(form), clock, theta)[0]
+            *factors, total = (np.ravel(clock(x) + np.zeros(len(clock.times))) for x in coefficients(form))
             for factor, term in zip(factors, form.terms, strict=True):
                 total += factor * np.asarray(states[spell((term.state, term.derivative))])
             found[state] = total

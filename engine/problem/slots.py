@@ -192,17 +192,3 @@ def slot_values(tape: Tape, theta: Array) -> tuple[Array, csr_array]:
     evaluate_tape(tape, np.array(theta[None]), slots)
     shape = len(tape.slots), len(theta)
     return slots.value[:, 0], csr_array((slots.partial[:, 0], tape.parameter, tape.partials), shape=shape)
-
-
-def evaluate(design: Design, xs: list[Expr], clock: Clock, thetas: Array) -> Array:
-    """(thetas, xs, times): the values of expressions."""
-    program = Program(design)
-    parts = [program.parts(x, clock) for x in xs]
-    tape = program.tape()
-    slots = Slots(np.zeros((len(tape.slots), len(thetas))), np.zeros((0, 1)), np.zeros((len(tape.code), 2)))
-    evaluate_tape(tape, np.array(thetas, order="C"), slots)
-    values = np.zeros((len(thetas), len(xs), len(clock.times)))
-    for k, own in enumerate(parts):
-        for slot, factor in own:
-            values[:, k] += slots.value[np.atleast_1d(slot)].T * factor
-    return values

@@ -21,7 +21,8 @@ _AGREES = 1e-9  # relative: an initial value that was copied from the first row
 
 def remarks_on_times(design: Design) -> list[str]:
     found = []
-    if design.system.initial and design.system.initial_time is None:
+    empty = design.system.doses and all(x == ex.ZERO for x in design.system.initial.values())
+    if design.system.initial and design.system.initial_time is None and not empty:
         starts = sorted({run.initial_time + design.origin for run in design.runs})
         fix = "If they hold at another time, give t under [initial]."
         if len(starts) > 1:
