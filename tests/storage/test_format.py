@@ -1,4 +1,4 @@
-"""A store that version 0.1.0 wrote and grew. Users hold such stores: never write format-1.zip again."""
+"""Stores as released versions wrote them. Users hold such stores: never write these archives again."""
 
 import itertools
 import shutil
@@ -46,6 +46,23 @@ def test_a_store_of_format_1_opens_whole(old):
     assert (found.state, found.failures[-1].message) == ("complete", "ValueError: no luck")
     saved = open_summary(old)
     xr.testing.assert_allclose(saved.drop_vars("estimator"), compute_summary(old)[list(saved)])
+
+
+def test_stores_of_format_2_open_whole(tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name("format-2.zip"), tmp_path)
+    for name, counts in {"simulated": {"ok": 400, "skipped": 1200}, "real": {"ok": 2, "failed": 1}}.items():
+        found = status(tmp_path / name)  # which checks every fit against its seal
+        assert (found.state, {key: n for key, n in found.counts.items() if n}) == ("complete", counts)
+        assert open_summary(tmp_path / name).n_ok.sum() == counts["ok"]
+
+    fits = open_fits(tmp_path / "simulated").sel(estimator="nls", scenario="early", sigma=0.1, r=0.1).load()
+    first = fits.sel(model="full", replicate=0)
+    assert first.estimate.values.tolist() == [0.5662144172710921, 0.17744409025320187]
+    assert (first.aic, first.flags) == (0.5446234619994428, 0)
+    assert (fits.estimate.notnull() == ((fits.status == 1) & fits.in_model)).all()
+    assert first.curve_time.values.tolist() == [0, 1, 2, 3, 4]
+    real = open_fits(tmp_path / "real").estimate.loc["nls", :, "k"].to_series().dropna().to_dict()
+    assert real == {"b": 0.5028222939848059, "ä": 1.0071840615646184}
 
 
 def test_reading_a_store_of_format_1_never_changes_it(old, contents, tmp_path):
