@@ -172,6 +172,7 @@ class Likelihood:
             (np.append(noise.lower, unknowns.lower), np.append(noise.upper, unknowns.upper)),
             tolerance=how.tolerance,
             most_evaluations=how.evaluations,
+            logarithmic=None if how.logarithmic is None else np.pad(how.logarithmic, (noise.size, 0)),
             arrow=(noise.size + unknowns.shared, unknowns.own),
         )
         levels, points = (x.copy() for x in np.hsplit(found.theta, [noise.size]))
@@ -181,6 +182,12 @@ class Likelihood:
 
     def evaluate(self, rows: Indices, start: Array, levels: Array | None = None) -> Maxima:
         return self.minimise(rows, start, levels)
+
+    def resume(self, maxima: Maxima, **steering: Any) -> Maxima:
+        """Search on from where these ended, and add up the evaluations."""
+        found = self.minimise(maxima.source, maxima.points, maxima.levels, **steering)
+        found.evaluations += maxima.evaluations
+        return found
 
     def unearned(self, maxima: Maxima) -> Array:
         """The deviance that each gained by meeting observations whose variance fell to its floor.

@@ -16,7 +16,7 @@ from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.inference.identify import pinned
 from data2ld.engine.kernels.trust_region import CONVERGED
-from data2ld.engine.methods.maximise import Route, Starts, by_scoring
+from data2ld.engine.methods.maximise import Route, Starts, by_scoring, distinct
 from data2ld.engine.methods.method import Count, Method, Seeds, Stderr
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
@@ -92,7 +92,7 @@ class Data2LD(Method):
 
     def _route(self, seeds: Seeds) -> Route | None:
         def squares(sample: Sample, rows: Indices) -> Starts:
-            return Starts(*self._outcome(sample).candidates)
+            return distinct(*self._outcome(sample).candidates)
 
         return Route(squares, by_scoring) if self.rho == "converge" else None
 

@@ -1,21 +1,23 @@
 """Fit under other noise than that of least squares: from the least-squares optima, to the likelihood's.
 
 Least squares hardly sees small values, and is dragged by outliers. Where the noise makes that matter and
-the first maximum leaves doubt, the method searches again with weights that are read off the data.
+the first maximum leaves doubt, the method searches again with weights that are read off the data. Where
+process noise has swallowed the white noise, it starts again with each driven state alone.
 """
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.status import FAILED
-from data2ld.engine.inference.fits import Fits
+from data2ld.engine.inference.fits import Alternative, Fits
 from data2ld.engine.inference.verdicts import Verdicts
-from data2ld.engine.kernels.trust_region import CONVERGED
+from data2ld.engine.kernels.trust_region import CONVERGED, EXHAUSTED
 from data2ld.engine.likelihood.general import Likelihood, Maxima
 from data2ld.engine.likelihood.noisy import NoisySolutions, noisy_fits
 from data2ld.engine.noise.objections import objections
@@ -23,14 +25,21 @@ from data2ld.engine.noise.start import first_weights
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.propagate.propagator import at_observations
+from data2ld.engine.search.growth import is_explosive, usable
+from data2ld.engine.search.limits import find_limits
+from data2ld.engine.search.pool import WINDOW, excess
+from data2ld.engine.search.rank import Ranking, rank
+from data2ld.engine.search.report import report_alternatives, report_limits
 
-_EQUAL = 0.02  # of the deviance: the earlier of two such maxima is kept
 _FINEST = 2e-4  # standard errors. Scoring converges linearly, so that further digits are dear
-_PATTERN = 3.0  # standard errors of the innovations' correlation, which show a misfit
+_HEATS = 3, 10  # evaluations, after each of which the hopeless starts drop out
+_HOPE = 4.0  # times what a full step promises
+_SAME = 1e-3  # the share within which two starts are one
+_PATTERN = 3.0  # standard errors of the correlation of the innovations' signs, which show a misfit
 
 
 class Starts(NamedTuple):
-    """One or more for each data set, the preferred first."""
+    """One or more for each data set."""
 
     source: Indices
     points: Array
@@ -38,31 +47,48 @@ class Starts(NamedTuple):
 
 
 class Route(NamedTuple):
-    """How a method gets to the maximum. `squares` takes the data sets' rows in the whole sample too."""
+    """How a method gets to the maximum. `squares` also takes the data sets' rows in the whole sample."""
 
     squares: Callable[[Sample, Indices], Starts]
     climb: Callable[[Likelihood, Starts], Maxima]
 
 
+def distinct(source: Indices, points: Array) -> Starts:
+    marks = np.column_stack([source, np.sign(points), np.nan_to_num(np.rint(np.log(np.abs(points)) / _SAME))])
+    firsts = np.sort(np.unique(marks, axis=0, return_index=True)[1])
+    return Starts(source[firsts], points[firsts])
+
+
 def by_scoring(
     likelihood: Likelihood, starts: Starts, tolerance: float = 0.0, evaluations: int = 500
 ) -> Maxima:
-    return likelihood.minimise(*starts, tolerance=max(tolerance, _FINEST), evaluations=evaluations)
+    """A data set with several starts runs them in heats."""
+    tolerance, alone = max(tolerance, _FINEST), np.bincount(starts.source)[starts.source] == 1
+    first = np.where(alone, evaluations, min(_HEATS[0], evaluations))
+    maxima = likelihood.minimise(*starts, tolerance=tolerance, evaluations=first)
+    for most in (*_HEATS[1:], evaluations):
+        behind = excess(maxima.source, -2 * likelihood.loglik(maxima)) if not alone.all() else 0.0
+        hopeful = ~alone & (maxima.state == EXHAUSTED) & (behind <= 2 * WINDOW + _HOPE * maxima.remaining)
+        if hopeful.any():
+            maxima[hopeful] = likelihood.resume(
+                maxima[hopeful], tolerance=tolerance, evaluations=min(most, evaluations)
+            )
+    return maxima
 
 
-def _best(likelihood: Likelihood, maxima: Maxima) -> Maxima:
-    """For each data set, in order."""
-    least, deviance = np.full(maxima.source.max() + 1, np.inf), -2 * likelihood.loglik(maxima)
-    np.minimum.at(least, maxima.source, deviance)
-    worse = deviance > least[maxima.source] + _EQUAL
-    order = np.lexsort((maxima.state != CONVERGED, worse, maxima.source))
-    return maxima[order[np.unique(maxima.source[order], return_index=True)[1]]]
+def _rank(likelihood: Any, maxima: Any) -> Ranking:
+    """As least squares ranks its optima, for which these have the same methods."""
+    if len(maxima) == len(likelihood.sample.rows):
+        return Ranking(maxima[maxima.source.argsort()], maxima[:0], np.zeros(0, bool))
+    explosive = is_explosive(likelihood.design, maxima.points)
+    return rank(
+        likelihood,
+        maxima[usable(likelihood.design, maxima.source, -2 * likelihood.loglik(maxima), explosive)],
+    )
 
 
 def _doubtful(likelihood: Likelihood, best: Maxima) -> Mask:
     design = likelihood.design
-    if all(group.kind.scale == "absolute" and not group.kind.df for group in likelihood.noise.groups):
-        return np.zeros(len(best), bool)
     if design.keep("hard", lambda: is_hard(design)):
         return np.ones(len(best), bool)
     signs = np.sign(likelihood.standardised(best.source, best.points, best.levels))
@@ -73,10 +99,27 @@ def _doubtful(likelihood: Likelihood, best: Maxima) -> Mask:
     return np.asarray(doubtful | (best.state != CONVERGED))
 
 
-def _reweighted(likelihood: Likelihood, row: int) -> Sample:
-    sample, design = likelihood.sample, copy.copy(likelihood.design)
-    design.weights = design.weights * first_weights(likelihood.noise, sample.values[row])
-    return Sample(design, sample.values[row, None], sample.level)
+def _with_weights(likelihood: Likelihood, route: Route, best: Maxima) -> Starts | None:
+    sample, noise = likelihood.sample, likelihood.noise
+    if all(group.kind.scale == "absolute" and not group.kind.df for group in noise.groups):
+        return None
+    hopeless, sources, points = objections(noise, sample.values, sample.sides, None), [], []
+    for row in set(np.flatnonzero(_doubtful(likelihood, best)).tolist()) - hopeless.keys():
+        design = copy.copy(sample.design)
+        design.weights = design.weights * first_weights(noise, sample.values[row])
+        points.append(
+            route.squares(Sample(design, sample.values[row, None], sample.level), np.array([row])).points
+        )
+        sources += [row] * len(points[-1])
+    return Starts(np.array(sources), np.vstack(points)) if sources else None
+
+
+def _with_white_noise(likelihood: Likelihood, route: Route, best: Maxima) -> Starts | None:
+    count = len(likelihood.noise.choice.process)
+    if not count or not len(own := best[likelihood.unearned(best) > 0]):
+        return None
+    levels = [likelihood.first_levels(own.source, own.points, driven) for driven in range(count)]
+    return Starts(np.tile(own.source, count), np.tile(own.points, (count, 1)), np.vstack(levels))
 
 
 def _objections(likelihood: Likelihood, best: Maxima) -> dict[int, str]:
@@ -84,28 +127,45 @@ def _objections(likelihood: Likelihood, best: Maxima) -> dict[int, str]:
     return objections(likelihood.noise, likelihood.sample.values, likelihood.sample.sides, mean)
 
 
-def maximise(sample: Sample, route: Route, starts: Starts | None = None) -> Fits:
-    """`starts` are the route's for this sample, if they are known."""
-    likelihood, verdicts = Likelihood(sample), Verdicts(len(sample.rows))
-    maxima = route.climb(likelihood, starts or route.squares(sample, sample.rows))
-    best = _best(likelihood, maxima)
-    hopeless = objections(likelihood.noise, sample.values, sample.sides, None)
-    rows = [row for row in np.flatnonzero(_doubtful(likelihood, best)).tolist() if row not in hopeless]
-    if rows and sample.design.parameters:
-        further = [route.squares(_reweighted(likelihood, row), np.array([row])).points for row in rows]
-        source = np.repeat(rows, [len(points) for points in further])
-        maxima = maxima.followed_by(route.climb(likelihood, Starts(source, np.vstack(further))))
-        best = _best(likelihood, maxima)
-    if likelihood.noise.process and len(spiked := best[likelihood.unearned(best) > 0]):
-        for driven in range(len(likelihood.noise.choice.process)):
-            levels = likelihood.first_levels(spiked.source, spiked.points, driven)
-            maxima = maxima.followed_by(route.climb(likelihood, Starts(spiked.source, spiked.points, levels)))
-        best = _best(likelihood, maxima)
+def _fits(likelihood: Likelihood, best: Maxima, work: Array) -> Fits:
+    verdicts = Verdicts(len(best))
     for row, text in _objections(likelihood, best).items():
         verdicts.reject([row], text, FAILED)
     verdicts.judge(best.state)
-    work = np.bincount(maxima.source, maxima.evaluations).astype(np.float64)
     return noisy_fits(likelihood, best, verdicts, work, {"evaluations": work.astype(np.int64)})
+
+
+def _with_rivals(likelihood: Any, ranking: Ranking, fits: Fits) -> Fits:
+    design, rivals = fits.sample.design, ranking.rivals
+    alternatives: dict[int, list[Alternative]] = {}
+    for row, point, loglik in zip(
+        rivals.source.tolist(), rivals.points, likelihood.loglik(rivals), strict=True
+    ):
+        alternatives.setdefault(row, []).append(Alternative(point[design.unknowns.theta], float(loglik)))
+    for row, others in alternatives.items():
+        best = Alternative(fits.theta[row], likelihood.loglik(ranking.chosen[[row]]).item())
+        report_alternatives(
+            fits.verdicts, design, row, best, others, ranking.relabelled[rivals.source == row]
+        )
+    return replace(fits, alternatives=alternatives)
+
+
+def maximise(sample: Sample, route: Route, starts: Starts | None = None) -> Fits:
+    """`starts` are the route's for this sample, if they are known."""
+    likelihood: Any = Likelihood(sample)
+    maxima = route.climb(likelihood, starts or route.squares(sample, sample.rows))
+    best: Any = (ranking := _rank(likelihood, maxima)).chosen
+    for again in (_with_weights, _with_white_noise):
+        if further := again(likelihood, route, best):
+            maxima = maxima.followed_by(route.climb(likelihood, further))
+            best = (ranking := _rank(likelihood, maxima)).chosen
+    fits = _fits(likelihood, best, work := np.bincount(maxima.source, maxima.evaluations).astype(np.float64))
+    limits, returned = find_limits(likelihood, best, fits)
+    if returned is not None:
+        best[returned.source] = returned
+        fits = _fits(likelihood, best, work)
+    report_limits(fits.verdicts, sample.design, limits)
+    return _with_rivals(likelihood, ranking, replace(fits, one_sided=limits))
 
 
 def refuse_impossible(fits: Fits) -> None:

@@ -63,6 +63,25 @@ def _solve(solver: Propagator, points: Array, derivatives: bool) -> Array:
     return solver.duals(points) if derivatives else solver.values(points)[..., None]
 
 
+def _check(design: Design, early: bool) -> None:
+    if early:
+        raise InputError(
+            "Process noise starts at the initial time, so nothing can be observed before it. "
+            "Give an earlier t under [initial]."
+        )
+    if (size := len(design.components)) > MOST_COMPONENTS:
+        raise InputError(
+            f"Process noise takes at most {MOST_COMPONENTS} states and derivatives, not {size}. "
+            "Use correlated noise."
+        )
+    for doses, origin in ((run.doses, run.initial_time) for run in design.runs):
+        if doses and (doses.intervals.any() or doses.resets[doses.times > origin].any()):
+            raise InputError(
+                "Process noise cannot be combined with resets or with doses at steady state. "
+                "Use correlated noise."
+            )
+
+
 class Process:
     """At the times of `requests`, whose forms are what is seen there."""
 
@@ -73,16 +92,7 @@ class Process:
             np.concatenate([r.times for r in requests]),
         )
         origins = np.array([run.initial_time for run in design.runs])
-        if (times < origins[runs]).any():
-            raise InputError(
-                "Process noise starts at the initial time, so nothing can be observed before it. "
-                "Give an earlier t under [initial]."
-            )
-        if dynamics.size > MOST_COMPONENTS:
-            raise InputError(
-                f"Process noise takes at most {MOST_COMPONENTS} states and derivatives, not {dynamics.size}. "
-                "Use correlated noise."
-            )
+        _check(design, bool((times < origins[runs]).any()))
         steady = not any(has_time(link.coefficient) for link in dynamics.links)
         self.track = track = lay_track(runs, times, origins, steady)
         begins = origins[track.paths] if steady else track.begins  # then one solution passes every gap

@@ -4,6 +4,7 @@ A weakly determined rate is held far beyond its estimate while the rest are fitt
 worse there, it is walked back until the likelihood ratio rules it out: that is its one limit.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -58,7 +59,7 @@ class _Walks:
             "evaluations": 40,
         }
         how["steps"] = visible_steps(design)
-        found = self.objective.minimise(here.source, points, here.precision, **how)
+        found = self.objective.resume(replace(here, points=points), **how)
         return found, np.fmin(2 * (self.loglik[walks] - self.objective.loglik(found)), np.inf)
 
     def open_ended(self) -> Indices:
