@@ -16,7 +16,7 @@ from data2ld.engine.language import expression as ex
 from data2ld.engine.language.derived import Measure
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.problem.design import Design
-from data2ld.engine.problem.timeline import Clock, breaks
+from data2ld.engine.problem.timeline import Clock, breaks, event_times
 from data2ld.engine.propagate.propagator import Request, propagator
 
 _STEP = 1e-4  # of an unknown's size
@@ -49,7 +49,7 @@ def _list(design: Design) -> tuple[Quantity, ...]:
     for name, tree in design.system.derived.items():
         leaves = _numbers_in(tree)
         for given in sorted(leaf.args[0] for leaf in leaves if leaf.op == "input"):
-            if any(np.ptp(run.inputs[given].values) > 0 for run in experiments):
+            if design.varies(given):
                 raise InputError(
                     f"derived.{name}: the input {given} changes with time, but a derived quantity is one "
                     "number. Write its expression out in the equations."
@@ -68,6 +68,16 @@ def quantities(design: Design) -> tuple[Quantity, ...]:
 
 def derived_names(design: Design) -> tuple[str, ...]:
     return tuple(quantity.name for quantity in quantities(design))
+
+
+def _edges(design: Design, run: int, point: Array) -> Array:
+    """Where the solution may jump or bend."""
+
+    def find() -> Array:
+        times = np.union1d(breaks(design, run), event_times(design, run, point[design.unknowns.theta]))
+        return np.asarray(times[np.isfinite(times)])
+
+    return find() if design.moments else design.keep(("edges", run), find)
 
 
 class Constants(Clock):
@@ -97,7 +107,9 @@ class Constants(Clock):
         def solve(rows: Indices, times: Array) -> Array:
             return propagator(design, [Request(self.run, measure.curve, times)]).values(points[rows])
 
-        curves = Curves(solve, lambda row: breaks(design, self.run), (run.start, run.end), len(points))
+        curves = Curves(
+            solve, lambda row: _edges(design, self.run, points[row]), (run.start, run.end), len(points)
+        )
         given, everywhere = [self.each(x) for x in measure.arguments], np.ones(len(points))
         if measure.kind == "time_to":
             return curves.time_to(run.initial_time * everywhere, given[0])
@@ -114,7 +126,7 @@ def derived_values(design: Design, points: Array, chosen: Sequence[Quantity] | N
     values = np.full((len(points), len(chosen)), np.nan)
     usable = np.flatnonzero(np.isfinite(points).all(axis=1))
     for run in {quantity.run for quantity in chosen}:
-        pieces = len(usable) * (len(breaks(design, run)) + _PIECES)
+        pieces = len(usable) * (len(_edges(design, run, points[usable[0]])) + _PIECES) if len(usable) else 0
         for rows in np.array_split(usable, max(min(pieces // _MOST_PIECES + 1, len(usable)), 1)):
             constants = Constants(design, run, points[rows])
             for k, quantity in enumerate(chosen):

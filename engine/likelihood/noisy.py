@@ -1,6 +1,7 @@
 """From the maxima of a likelihood to fits: their errors, their curves, and the doubts about their noise."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -22,9 +23,12 @@ from data2ld.engine.likelihood.objective import Objective
 from data2ld.engine.likelihood.restricted import Restricted, restrict
 from data2ld.engine.likelihood.solution import ExactSolution, ExactSolutions
 from data2ld.engine.noise.known import KnownNoise, Law, describe
+from data2ld.engine.noise.noise import Noise
 from data2ld.engine.noise.smoother import smoothed
-from data2ld.engine.propagate.propagator import Request
+from data2ld.engine.problem.design import Design
+from data2ld.engine.propagate.propagator import Request, observed_request
 
+_UNSEEN = 1e-60  # the weight of an observation that tells nothing
 _MOST_DENSE = 500  # unknowns of many experiments, whose covariance is kept whole
 _LEAST_MEMORIES = 8  # correlation times in a record that shows them
 _LEAST_EFFECTIVE = 4  # degrees of freedom
@@ -58,6 +62,10 @@ class SmoothedSolution(ExactSolution):
     def values(self, run: int, form: Linear, times: Array) -> Array:
         return smoothed(self._known, self.point, self._errors, Request(run, form, times))[0][:, 0]
 
+    def fitted(self) -> Array:
+        requests = (observed_request(self._design, block) for block in self._design.blocks)
+        return np.concatenate([smoothed(self._known, self.point, self._errors, x)[0][:, 0] for x in requests])
+
     def variances(self, run: int, form: Linear, times: Array) -> Array:
         curve, own = smoothed(self._known, self.point, self._errors, Request(run, form, times))
         covariance = self.covariance.among(self._design.unknowns.columns[run])
@@ -69,6 +77,16 @@ def fair_criteria(fits: Fits) -> dict[str, Array]:
     own = fits.solutions
     unearned = own.likelihood.unearned(own.maxima) if isinstance(own, NoisySolutions) else 0.0
     return {name: x + unearned * (-0.5 if name == "loglik" else 1.0) for name, x in fits.criteria().items()}
+
+
+def unfiltered_variances(known: KnownNoise, design: Design, point: Array, request: Request) -> Array:
+    """What process noise adds to a curve of another design, of which nothing has been observed."""
+    if not known.noise.process:
+        return np.zeros(len(request.times))
+    unseen = copy(design)
+    unseen.weights = design.weights * _UNSEEN
+    noise = KnownNoise(Noise(unseen, known.noise.choice), known.levels)
+    return smoothed(noise, point, np.zeros((len(design.times), 1 + design.unknowns.width)), request)[1]
 
 
 def fitted_noise(fits: Fits, row: int = 0) -> KnownNoise:

@@ -34,6 +34,10 @@ class ExactSolution:
     def values(self, run: int, form: Linear, times: Array) -> Array:
         return propagator(self._design, [Request(run, form, times)]).values(self.point)
 
+    def fitted(self) -> Array:
+        """At the observations, some of which may precede a dose at their time."""
+        return at_observations(self._design).values(self.point)
+
     def variances(self, run: int, form: Linear, times: Array) -> Array:
         gradients = propagator(self._design, [Request(run, form, times)]).linearise(self.point).jacobian
         covariance = self.covariance.among(self._design.unknowns.columns[run])

@@ -16,9 +16,10 @@ from data2ld.engine.language import expression as ex
 from data2ld.engine.language.explicit import spell
 from data2ld.engine.language.system import Linear
 from data2ld.engine.likelihood.joint import Joint, joint
-from data2ld.engine.likelihood.noisy import fitted_noise
+from data2ld.engine.likelihood.noisy import fitted_noise, unfiltered_variances
+from data2ld.engine.likelihood.solution import ExactSolution
 from data2ld.engine.problem.design import Design, component
-from data2ld.engine.problem.timeline import jumps, shapes
+from data2ld.engine.problem.timeline import event_times, shapes
 from data2ld.engine.propagate.propagator import Request, propagator
 from data2ld.engine.results.advice import residual_warnings
 from data2ld.engine.results.outliers import outlier_warnings
@@ -53,7 +54,9 @@ class Curves:
     def _solved(self, design: Design, request: Request) -> tuple[Array, Array]:
         """Values and variances of the exact solution of a design that has the same unknowns as the fit's."""
         values, gradients = propagator(design, [request]).linearise(self.unknowns.points)
-        return values[0], self.unknowns.variances(gradients, design.unknowns.columns[request.run])[0]
+        variances = self.unknowns.variances(gradients, design.unknowns.columns[request.run])[0]
+        driven = unfiltered_variances(fitted_noise(self._fits), design, self.unknowns.points[0], request)
+        return values[0], variances + driven
 
     @cached_property
     def _solution(self) -> Solution:
@@ -76,6 +79,8 @@ class Curves:
     @cached_property
     def fitted(self) -> Array:
         design = self._design
+        if isinstance(self._solution, ExactSolution):
+            return self._solution.fitted()
         return np.concatenate(
             [self._solution.values(k, design.forms[s], design.times[own]) for k, s, own in design.blocks]
         )
@@ -97,16 +102,26 @@ class Curves:
         design, found = self._design, {}
         for k, run in enumerate(() if self._failed else design.runs):
             label = f" in {design.data.experiments[k].label}" if len(design.runs) > 1 else ""
-            for key in design.free:
-                before = component(*key)._replace(
-                    forcing=ex.negate(impulse_at(design, *key, run.initial_time))
-                )
-                value, variance = self._curve(k, before, np.array([run.initial_time]))
-                found[f"{spell(key)}({run.initial_time + design.origin:.12g}){label}"] = (
-                    value.item(),
-                    math.sqrt(variance.item()),
-                )
+            for key, value, variance in zip(design.free, *self._first_values(k), strict=True):
+                name = f"{spell(key)}({run.initial_time + design.origin:.12g}){label}"
+                found[name] = float(value), math.sqrt(variance)
         return found
+
+    def _first_values(self, run: int) -> tuple[Array, Array]:
+        """Of the free components, before any impulse, with their variances."""
+        design, spot = self._design, self._fits.blind.get(self._row)
+        places, time = design.unknowns.initial[run], design.runs[run].initial_time
+        if not len(places):
+            return np.empty(0), np.empty(0)
+        if isinstance(solution := self._solution, ExactSolution):
+            hidden = spot.hides(np.eye(len(places)), places) if spot else False
+            variances = np.maximum(solution.covariance.among(places).diagonal(), 0.0)
+            return solution.point[places], np.where(hidden, np.inf, variances)
+        forms = [
+            component(*key)._replace(forcing=ex.negate(impulse_at(design, *key, time))) for key in design.free
+        ]
+        values, variances = np.hstack([self._curve(run, form, np.array([time])) for form in forms])
+        return values, variances
 
     def run(self, experiment: str | None) -> int:
         labels = [run.label for run in self._design.data.experiments]
@@ -126,7 +141,7 @@ class Curves:
         """On the user's axis and on ours. By default a grid that is fine enough to draw, with every jump."""
         if times is None:
             count = int(np.clip(6 * (span[1] - span[0]) / self._fits.sample.tau[0], 400, 5000))
-            inner = jumps(design, run)
+            inner = event_times(design, run, self._fits.theta[0])
             inner = inner[(inner > span[0]) & (inner <= span[1])][:500]
             own = np.union1d(np.linspace(*span, count + 1), [inner, inner - 1e-7 * (span[1] - span[0])])
             return own + design.origin, own

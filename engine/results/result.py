@@ -21,7 +21,7 @@ from data2ld.engine.results.curves import Curves
 from data2ld.engine.results.display import as_html, as_text
 from data2ld.engine.results.estimates import Estimates, check_kind
 from data2ld.engine.results.ladder import path, surface
-from data2ld.engine.results.linear import common_poles, matrices, pole_rows, time_constants
+from data2ld.engine.results.linear import common_poles, pole_rows, time_constants
 from data2ld.engine.results.noise import noise_table, remarks_on_rho, standardised
 from data2ld.engine.results.page import strict
 from data2ld.engine.results.remarks import remarks_on_times
@@ -223,16 +223,17 @@ class FitResult:
         return time_constants(self.poles)
 
     def state_space(
-        self, outputs: Sequence[str] | None = None, experiment: str | None = None
+        self, outputs: Sequence[str] | None = None, experiment: str | None = None, pade: int | None = None
     ) -> "NamedStateSpace":
         """The fitted equations as a `scipy.signal.StateSpace`, whose default outputs are the observed series.
 
         Its `input_names`, `output_names` and `state_names` label the matrices, and `initial` is its x(0).
+        A delay needs `pade`: the order of its approximation, or 0 to leave it out.
         """
-        from data2ld.engine.results.state_space import NamedStateSpace
+        from data2ld.engine.results.state_space import state_space
 
         run, point = self._curves.run(experiment), self._curves.unknowns.points[0]
-        return NamedStateSpace.of(matrices(self._fits.sample.design, run, point, outputs))
+        return state_space(self._fits.sample.design, run, point, outputs, pade)
 
     def functions(self, times: ArrayLike | None = None, level: float | None = None) -> "xr.Dataset":
         """The unknown functions' `curve`, `lower` and `upper`, by function and time."""

@@ -8,6 +8,7 @@ import pytest
 from scipy import signal, stats
 
 from data2ld.engine import InputError, Model, compare, fit, simulate
+from data2ld.engine.likelihood.noisy import fitted_noise
 
 TIMES = np.linspace(0, 20, 81)
 PLANT = Model("x'' + c*x' + k*x = g*u", inputs=["u"], outputs={"y": "x + offset"})
@@ -185,3 +186,15 @@ def test_a_comparison_refuses_other_observations_and_does_not_rank_a_bad_fit(res
     broken = fit(Model("y' = log(k)*y", parameters={"k": {"start": -1}}), data[["t", "y"]], "nls")
     rows = compare([broken, result]).to_dict()["models"]
     assert [(row["model"], row["aic_weight"]) for row in rows] == [("model 2", 1), ("model 1", None)]
+
+
+def test_under_new_inputs_process_noise_spreads_the_band():
+    rng, t, x = np.random.default_rng(0), np.arange(300) / 2, [1.0]
+    for _ in t[1:]:
+        x.append(1 + (x[-1] - 1) * np.exp(-0.25) + 0.2 * rng.normal())
+    model = Model("x' = k*(u - x)", inputs=["u"], initial={"x": 1}, noise="process")
+    found = fit(model, {"t": t, "u": np.ones(300), "x": x + 0.05 * rng.normal(size=300)})
+    k, sd, times = found.estimate["k"], fitted_noise(found._fits).process["x"], np.array([0.5, 40, 400])
+    band = found.predict(times, inputs={"u": 1}).sel(state="x")
+    spread = sd * np.sqrt(-np.expm1(-2 * k * times) / (2 * k))
+    np.testing.assert_allclose(band["upper"] - band["curve"], 1.96 * spread, rtol=0.06)
