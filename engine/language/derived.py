@@ -60,9 +60,9 @@ class _MeasureParser(Parser):
         super().__init__(source, scope)
         self.curves = curves
 
-    def name(self, token: Token) -> Form:
+    def name(self, token: Token, delay: Expr = ex.ZERO) -> Form:
         if token.text not in self.curves.outputs or token.order:
-            return super().name(token)
+            return super().name(token, delay)
         output = self.curves.outputs[token.text]
         terms: Form = {(term.state, term.derivative): term.coefficient for term in output.terms}
         return terms if output.forcing == ex.ZERO else {**terms, None: output.forcing}

@@ -132,7 +132,7 @@ def test_python_control_takes_the_matrices(result):
 
 
 def test_other_forcing_becomes_an_input_and_a_varying_coefficient_is_refused():
-    data = {"t": TIMES, "x": response(TIMES < 5)}
+    data = {"t": TIMES[:20], "x": np.exp(-TIMES[:20] / 2) + 0.01 * np.cos(9 * TIMES[:20])}
     forced = fit(Model("x' = -k*x + a*sin(2*t) + b*impulse(3)"), data, "nls")
     assert forced.state_space().input_names == ["sin(2*t)", "impulse(3)"]
     assert forced.state_space().B.ravel().tolist() == [forced.estimate["a"], forced.estimate["b"]]
