@@ -15,7 +15,7 @@ from data2ld.engine.inference.arrow import Arrow, Quadratic
 from data2ld.engine.inference.covariance import Errors, invert
 from data2ld.engine.inference.identify import BlindSpot, find_blind_spots
 from data2ld.engine.kernels.trust_region import NOT_FINITE
-from data2ld.engine.likelihood.corners import pass_corners
+from data2ld.engine.likelihood.corners import Corners
 from data2ld.engine.likelihood.objective import Steering
 from data2ld.engine.likelihood.scoring import gather, score
 from data2ld.engine.noise import dual
@@ -145,7 +145,10 @@ class Likelihood:
         def again(jobs: Indices, points: Array, held: Mask) -> Maxima:
             return self._climb(rows[jobs], points, maxima.levels[jobs], how.part(jobs, held))
 
-        pass_corners(self.sample, maxima, again, lambda own: own.deviance, how.evaluations)
+        held = np.broadcast_to(False if how.held is None else how.held, maxima.points.shape)
+        Corners(self.sample, again, lambda own: own.deviance, held).pass_over(
+            maxima, how.tolerance, how.evaluations
+        )
         return maxima
 
     def _climb(self, rows: Indices, start: Array, levels: Array | None, how: Steering) -> Maxima:

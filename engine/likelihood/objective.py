@@ -21,7 +21,7 @@ from data2ld.engine.inference.verdicts import Verdicts
 from data2ld.engine.kernels import exact_jobs
 from data2ld.engine.kernels.exact_jobs import Projection, Targets
 from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE, make_scratch, make_searches
-from data2ld.engine.likelihood.corners import pass_corners
+from data2ld.engine.likelihood.corners import Corners
 from data2ld.engine.likelihood.solution import ExactSolutions
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.propagate.propagator import MOST_STEPS, at_observations
@@ -123,7 +123,10 @@ class Objective:
         def again(jobs: Indices, points: Array, held: Mask) -> Optima:
             return self._descend(rows[jobs], points, optima.precision[jobs], how.part(jobs, held))
 
-        pass_corners(self.sample, optima, again, lambda own: -self.loglik(own), how.evaluations)
+        held = np.broadcast_to(False if how.held is None else how.held, optima.points.shape)
+        Corners(self.sample, again, lambda own: -2 * self.loglik(own), held).pass_over(
+            optima, how.tolerance, how.evaluations
+        )
         return optima
 
     def _descend(self, rows: Indices, start: Array, precision: Array | None, how: Steering) -> Optima:

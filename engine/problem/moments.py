@@ -20,11 +20,15 @@ _STEPS, _SHIFT = 6, 1e-6
 
 
 class Corner(NamedTuple):
-    """The nearest, for each job."""
+    """The nearest one of a moment, for each job."""
 
+    moment: "Moment"
     distance: Array  # by which the moment must grow to reach it
     gap: Array  # to the sample's nearer neighbour
     run: Indices
+
+    def take(self, jobs: Mask) -> "Corner":
+        return Corner(self.moment, self.distance[jobs], self.gap[jobs], self.run[jobs])
 
 
 class Moment:
@@ -35,6 +39,7 @@ class Moment:
         self.names = sorted({leaf.args[0] for leaf in ex.leaves(expression) if leaf.op == "parameter"})
         declared = np.array([p.name in self.names for p in design.system.parameters])
         self.moves: Mask = declared[design.unknowns.owners]
+        self.per_experiment = any(p.per_experiment for p in design.system.parameters if p.name in self.names)
         self.offsets = [offsets(design, run, name, expression) for run in range(len(design.runs))]
         dosing = design.system.doses
         self.is_delay = bool(
@@ -67,9 +72,9 @@ class Moment:
         times = np.unique(np.concatenate(spans))
         return np.asarray(np.interp(share * (len(times) - 1), np.arange(len(times)), times))
 
-    def corner(self, theta: Array) -> Corner:
-        found = Corner(np.full(len(theta), np.inf), np.ones(len(theta)), np.zeros(len(theta), np.int64))
-        for run in self.runs:
+    def corner(self, theta: Array, runs: list[int] | None = None) -> Corner:
+        found = Corner(self, np.full(len(theta), np.inf), np.ones(len(theta)), np.zeros(len(theta), np.int64))
+        for run in runs or self.runs:
             own = self.design.runs[run]
             times, jobs = np.union1d(own.times, own.start), np.arange(len(theta))
             events = self.values(theta, [run]) + self.offsets[run]
@@ -87,6 +92,14 @@ def moments(design: Design) -> list[Moment]:
         return [own for pair in design.moments if (own := Moment(design, *pair)).names]
 
     return design.keep("moments", make)
+
+
+def corners(design: Design, theta: Array) -> list[Corner]:
+    """One for each moment that the experiments share, and one for each experiment of the others."""
+    parts = [
+        (own, [[run] for run in own.runs] if own.per_experiment else [own.runs]) for own in moments(design)
+    ]
+    return [own.corner(theta, runs) for own, groups in parts for runs in groups]
 
 
 def move(

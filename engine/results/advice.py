@@ -60,7 +60,9 @@ class _Adviser:
         return Starts(np.zeros(1, np.int64), joint(self._fits).points[self._row, None])
 
     def _squares(self, weighted: Sample, rows: Indices) -> Starts:
-        found = Objective(weighted).minimise(rows, self._start.points, tolerance=_TOLERANCE, evaluations=_EVALUATIONS)
+        found = Objective(weighted).minimise(
+            rows, self._start.points, tolerance=_TOLERANCE, evaluations=_EVALUATIONS
+        )
         return Starts(rows, found.points)
 
     def _refit(self, word: str) -> _Other | None:

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.random import Generator
 
 from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.likelihood.objective import Objective
 from data2ld.engine.problem.moments import moments, move, put_at, retime
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.search.poles import Complex, Spectrum, modes
@@ -203,6 +204,44 @@ def neighbouring(round: Round) -> Array | None:
     return round.shaped(move(design, theta, scale, wanted, moved.some_runs))
 
 
+def apart(round: Round) -> Array | None:
+    """The best fit so far, with each experiment's own times scanned. Given the rest, they do not interact."""
+    sample, design = round.sample, round.sample.design
+    unknowns, timed = design.unknowns, [own for own in moments(design) if own.per_experiment]
+    if not timed or not unknowns.own:
+        return None
+    count, objective, free = (
+        _TIMES + round.count,
+        Objective(sample),
+        np.any([own.moves for own in timed], axis=0),
+    )
+    rows, shares = round.rows.repeat(count), (np.arange(count) + round.rng.random()) / count
+    shares = np.tile(shares[:, None], (len(round.rows), len(moments(design))))
+    starts = put_at(
+        design,
+        round.best.repeat(count, axis=0),
+        sample.scale[rows],
+        shares,
+        free & (unknowns.theta >= unknowns.shared),
+    )
+    starts[::count] = round.best
+    found = objective.minimise(
+        rows, starts, tolerance=0.1, evaluations=8, held=np.arange(unknowns.size) < unknowns.shared
+    )
+    squares = (
+        (sample.values[rows] - objective.propagator.values(found.points)) ** 2
+        * design.weights
+        * found.precision[:, design.group]
+    )
+    by_run = np.add.reduceat(
+        squares, np.searchsorted(objective.propagator.runs, np.arange(len(design.runs))), axis=1
+    )
+    chosen = np.fmin(by_run, np.inf).reshape(len(round.rows), count, -1).argmin(axis=1)
+    points = found.points.reshape(len(round.rows), count, -1)
+    run_of = np.maximum(np.arange(unknowns.size) - unknowns.shared, 0) // unknowns.own
+    return np.take_along_axis(points, chosen[:, None, run_of], axis=1)[:, :, unknowns.theta]
+
+
 def exchanged(round: Round) -> Array | None:
     """Other parameters with the very poles of the best fit: its twins are among them."""
     model, theta = modes(round.sample.design), round.each(round.best)
@@ -218,4 +257,4 @@ def exchanged(round: Round) -> Array | None:
     return round.shaped(np.where(miss[:, None] < _EXACT, placed, np.nan))
 
 
-SOURCES: list[Source] = [scattered, varied, scanned, retimed, neighbouring]
+SOURCES: list[Source] = [scattered, varied, scanned, retimed, neighbouring, apart]
