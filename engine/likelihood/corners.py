@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
-from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE
+from data2ld.engine.kernels.trust_region import CONVERGED, EXHAUSTED, NOT_FINITE
 from data2ld.engine.problem.moments import Corner, corners, moments, move
 from data2ld.engine.problem.sample import Sample
 
@@ -107,7 +107,10 @@ class Corners:
                             jobs[rows], self.search(jobs[rows], start, moved).points, np.zeros_like(moved)
                         )
                         self._unstick(found, jobs[rows])
-                        found[found.state != CONVERGED] = own[found.state != CONVERGED]
+                        if len(late := np.flatnonzero(found.state == EXHAUSTED)):
+                            found[late] = self.search(
+                                jobs[rows[late]], found.points[late], np.zeros_like(moved[late])
+                            )
                         gained |= self._keep_better(optima, rows, found)
             rows = rows[gained]
 
