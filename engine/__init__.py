@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 from data2ld.engine.base.errors import InputError
 
 if TYPE_CHECKING:
+    from data2ld.engine.fitting.each import fit_each
     from data2ld.engine.fitting.single import fit
     from data2ld.engine.language.model import Model
     from data2ld.engine.methods import NLS, PC, SA, SFT, Data2LD, Estimate, Problem
     from data2ld.engine.results.comparison import compare
+    from data2ld.engine.results.groups import GroupFits
     from data2ld.engine.results.result import FitResult
     from data2ld.engine.results.simulation import simulate
 
@@ -21,16 +23,20 @@ __all__ = [
     "Data2LD",
     "Estimate",
     "FitResult",
+    "GroupFits",
     "InputError",
     "Model",
     "Problem",
     "compare",
     "fit",
+    "fit_each",
     "simulate",
 ]
 
 _HOMES = {
     "fit": "fitting.single",
+    "fit_each": "fitting.each",
+    "GroupFits": "results.groups",
     "Model": "language.model",
     "FitResult": "results.result",
     "compare": "results.comparison",

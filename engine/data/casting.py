@@ -193,6 +193,7 @@ class Casting:
         texts = np.array(column.texts(), object)
         in_use = np.ones(len(texts), bool)
         if self.system.doses:
+            texts = np.array([text.removesuffix(".0") for text in texts], object)
             in_use = EventRows(self.table, self.events, self.options, len(texts), dosing=True).sampled
         labels = sorted(set(texts[in_use]) - {""})
         codes = {name: code for name, code in self.codes.items() if code not in self.options.columns.values()}

@@ -17,12 +17,13 @@ from data2ld.engine.data.observations import Experiment, Observations, Series
 from data2ld.engine.data.reading import Reading
 from data2ld.engine.data.roles import Roles
 from data2ld.engine.data.strays import warn_of_codes
-from data2ld.engine.data.table import label_rows, listing
-from data2ld.engine.data.time_doubts import TimeDoubts
+from data2ld.engine.data.table import Column, label_rows, listing
+from data2ld.engine.data.time_doubts import TimeDoubts, counts_days
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.system import System
 
 _MOST_WARNINGS = 20
+_SHORTEST_RUN = 3  # rows
 
 
 class _Samples(NamedTuple):
@@ -180,15 +181,25 @@ class Extraction:
             )
         return experiments
 
+    def _tells_runs_apart(self, column: Column) -> bool:
+        """By its name; or since it changes just where the time starts again, and nowhere else."""
+        if suggests_groups(column.name):
+            return 1 < len(set(column.texts())) < len(column.cells)
+        again = np.diff(self.times) < 0
+        wide = all(channel.rows is None for channel in self.roles.channels.values())
+        if not (wide and 0 < _SHORTEST_RUN * again.sum() < len(again)):
+            return False
+        texts = np.array(column.texts(), object)
+        return not counts_days(column) and np.array_equal(texts[1:] != texts[:-1], again)
+
     def _warn_of_pooling(self) -> None:
-        for column in self.roles.unused if self.roles.experiment is None else ():
-            if suggests_groups(column.name) and 1 < len(set(column.texts())) < len(column.cells):
-                self.table.warnings.append(
-                    f"All rows were fitted as one experiment. If column {column.title} tells several apart, "
-                    f"give --experiment {column.reference} for shared parameters, or --by {column.reference} "
-                    "for a fit of each."
-                )
-                return
+        unused = self.roles.unused if self.roles.experiment is None else ()
+        if column := next(filter(self._tells_runs_apart, unused), None):
+            self.table.warnings.append(
+                f"All rows were fitted as one experiment. If column {column.title} tells several apart, "
+                f"give --experiment {column.reference} for shared parameters, or --by {column.reference} "
+                "for a fit of each."
+            )
 
     def _reading(self) -> Reading:
         roles, axis = self.roles, self.axis

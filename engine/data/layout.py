@@ -129,7 +129,10 @@ def _header_in_a_title(
             first_is_the_mark = separator == text[:1] == "\t" and width <= len(cells) + 1 <= typed
             if first_is_the_mark and not _hits(cells[width - 1 :], wanted):
                 cells.insert(0, "")
-            if width <= len(cells) <= max(width, typed) and _hits(cells, wanted):
+            named = _hits(cells, wanted) or (
+                separator == text[:1] != "\t" and all(x[:1].isalpha() for x in cells[1:])
+            )
+            if width <= len(cells) <= max(width, typed) and named:
                 return _Line.of((number, cells))
     return None
 

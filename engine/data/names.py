@@ -22,7 +22,7 @@ _STATISTIC = re.compile(  # "x (sd)" is not x
     re.IGNORECASE,
 )
 _TIMELY = re.compile(
-    "(?:.*_)?(?:times?|timestamp|datetime|date|age|elapsed|datum|zeit|uhrzeit|tijd|heure|tiempo|fecha|hora"
+    "(?:.*_)?(?:times?|clock|timestamp|datetime|date|age|elapsed|datum|zeit|uhrzeit|tijd|heure|tiempo|fecha|hora"
     f"|{_TIME_UNIT})(?:_.*)?"
 )
 _PART_OF_A_DATE = re.compile(

@@ -35,7 +35,7 @@ def _day_of_year(day: Array, month: Array) -> Array | None:
 def _unpackings(numbers: Array) -> Iterator[_Unpacked]:
     whole = bool((numbers % 1 == 0).all())
     digits, last = (numbers, 1.0) if whole else (np.round(numbers * 100), 0.01)
-    if numbers.min() < 0 or numbers.max() > 1e6 or np.abs(digits * last - numbers).max() > 1e-8:
+    if numbers.min() < 0 or numbers.max() > 3e6 or np.abs(digits * last - numbers).max() > 1e-8:
         return
     high, low = np.divmod(digits, 100)
     top, middle = np.divmod(high, 100)
@@ -47,6 +47,9 @@ def _unpackings(numbers: Array) -> Iterator[_Unpacked]:
         yield _Unpacked(12 * high + low, last, np.inf)
     if whole and top.min() > 0 and (days := _day_of_year(low, middle)) is not None:
         yield _Unpacked(365 * top + days, last, np.inf)
+    year, day = np.divmod(numbers, 1000)
+    if whole and year.min() >= 1900 and day.min() >= 1 and day.max() <= 366:
+        yield _Unpacked(np.floor(365.25 * (year - 1)) + day, last, np.inf)
     for day, month, tick in ((high, low, 100 * last), (low, high, last)) if high.max() <= 31 else ():
         if (days := _day_of_year(day, month)) is not None:
             yield _Unpacked(days, tick, 365)

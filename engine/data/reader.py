@@ -1,12 +1,14 @@
 """From any source to `Observations`: load a table, give its columns roles, and read all or a group."""
 
 import hashlib
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.schema import validate
@@ -15,7 +17,7 @@ from data2ld.engine.data.casting import Casting
 from data2ld.engine.data.events import without_comments
 from data2ld.engine.data.extract import Extraction
 from data2ld.engine.data.numbers import shown_by_columns
-from data2ld.engine.data.observations import Observations
+from data2ld.engine.data.observations import Observations, TimeAxis
 from data2ld.engine.data.options import Options
 from data2ld.engine.data.roles import Roles
 from data2ld.engine.data.sources import load_table
@@ -24,6 +26,7 @@ from data2ld.engine.data.table import Column, Table, label_rows
 from data2ld.engine.language.model import Model
 
 _READING_OF_CELLS = {"decimal", "missing", "lloq", "date_order", "time_unit", "time_origin"}
+_POLLED = 100  # groups that settle the unit of time
 _Names = tuple[tuple[str, ...], ...]
 
 
@@ -81,12 +84,26 @@ def read_data(source: Any, model: Model, **options: Any) -> Observations:
     return Extraction(roles, model._system).observations()
 
 
-def _with_date_order(roles: Roles) -> Roles:
-    """One group's dates may not show the order of day and month, which the others' do."""
+def _axis(roles: Roles) -> TimeAxis | None:
     with suppress(InputError):
-        axis = read_times(roles.table.with_columns([]), roles.time, None, roles.options, False)[1]
-        order = roles.options.date_order or axis.date_order
-        return replace(roles, options=roles.options.model_copy(update={"date_order": order}))
+        return read_times(roles.table.with_columns([]), roles.time, roles.clock, roles.options, True)[1]
+    return None
+
+
+def _with_one_axis(roles: Roles, groups: Sequence[NDArray[np.intp]]) -> Roles:
+    """A group's dates may not show their order. And rates compare only if all groups share a unit of time."""
+    whole = _axis(roles)
+    if whole and not whole.origin:
+        return roles
+    for option, field in (("date_order", "date_order"), ("time_unit", "unit")):
+        axes = (
+            [whole] if whole and field != "unit" else [_axis(roles.take(rows)) for rows in groups[:_POLLED]]
+        )
+        votes = Counter(getattr(axis, field) for axis in axes if axis and getattr(axis, field))
+        if votes and getattr(roles.options, option) is None:
+            roles = replace(
+                roles, options=roles.options.model_copy(update={option: votes.most_common(1)[0][0]})
+            )
     return roles
 
 
@@ -100,13 +117,8 @@ class Groups:
         models = [models] if isinstance(models, Model) else models
         table = _load(source, models, settings, str(by))
         table.decimals = shown_by_columns(table)
-        self._roles = {
-            _names(model): _with_date_order(
-                _cast(table.with_columns(table.columns), model, settings, str(by))
-            )
-            for model in models
-        }
-        shortest = min(self._roles.values(), key=lambda roles: len(roles.time.rows))
+        cast = {_names(x): _cast(table.with_columns(table.columns), x, settings, str(by)) for x in models}
+        shortest = min(cast.values(), key=lambda roles: len(roles.time.rows))
         assert shortest.by is not None
         self.column: str = shortest.by.heading
         labels, groups = label_rows(shortest.by)
@@ -114,8 +126,11 @@ class Groups:
         rows = dict(zip(labels, np.split(order, np.cumsum(np.bincount(groups))[:-1]), strict=True))
         if "" in rows:
             self._refuse_unlabelled(shortest.take(rows.pop("")))
+        if not rows:
+            raise table.error(f"column {shortest.by.title} holds no label. Name another with --by.")
         self.labels: list[str] = list(rows)  # in their natural order
         self._rows = list(rows.values())
+        self._roles = {names: _with_one_axis(roles, self._rows) for names, roles in cast.items()}
 
     @staticmethod
     def _refuse_unlabelled(roles: Roles) -> None:

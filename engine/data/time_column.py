@@ -15,7 +15,7 @@ from data2ld.engine.data.table import TEXT, Column, Table, listing
 
 _ELAPSED = re.compile(r"elapsed|duration|run.?time|stopwatch|since|relative|dauer|laufzeit", re.IGNORECASE)
 _MINUTES_FIRST = re.compile(r"(?<![a-z:])(?:mm?|mins?|minutes?) ?: ?(?:ss?|secs?|seconds?)(?![a-z])")
-_HALF_OF_DAY = re.compile(r"[ap]\.?m\.?", re.IGNORECASE)
+_HALF_OF_DAY = re.compile(r"[ap](?:\.?m\.?)?", re.IGNORECASE)
 
 
 class TimeColumns(NamedTuple):
@@ -88,6 +88,12 @@ def _rewritten(column: Column, rewrite: Callable[[str], str]) -> Column:
     return replace(column, cells=np.array([rewrite(text) for text in column.texts()], TEXT))
 
 
+def _from_dotted(text: str) -> str:
+    """8.3 is 8.30 that has lost its zero."""
+    match = re.fullmatch(r"(\d+)(?:[.,](\d\d?))?", text)
+    return f"{match[1]}:{(match[2] or '').ljust(2, '0')}" if match else text
+
+
 def _from_minutes(text: str) -> str:
     if match := re.fullmatch(r"(-?)(\d{1,6}):(\d\d(?:[.,]\d+)?)", text):
         return f"{match[1]}{int(match[2]) // 60}:{int(match[2]) % 60:02}:{match[3]}"
@@ -101,10 +107,9 @@ def _as_declared(table: Table, column: Column) -> Column:
         width = 6 if packed[1] else 4
         return _rewritten(column, lambda x: ":".join(re.findall("..", x.zfill(width))) if x.isdigit() else x)
     if re.search(r"\bhh?\.mm\b", said):
-        parts = re.compile(r"(\d+)(?:[.,](\d\d?))?")
-        return _rewritten(
-            column, lambda x: f"{m[1]}:{(m[2] or '').ljust(2, '0')}" if (m := parts.fullmatch(x)) else x
-        )
+        return _rewritten(column, _from_dotted)
+    if re.search(r"\b(?:mm|min)\.(?:ss|sec)\b", said) and holds_numbers(column):
+        return _rewritten(column, lambda text: _from_minutes(_from_dotted(text)))
     by_minutes = _MINUTES_FIRST.search(said.replace("_", " "))
     if (by_minutes or time_unit_in(column) in ("minutes", "seconds")) and kind_of_time(column) == "clock":
         shifted = re.compile(r"^(\d+:\d\d):00(?:\.0+)?$")  # a spreadsheet takes 1:30 for 1:30:00
@@ -129,7 +134,7 @@ def _with_half_of_day(pool: Pool, column: Column) -> Column:
         return column
     pool.claim(halves[0])
     pairs = zip(column.texts(), halves[0].texts(), strict=True)
-    texts = [f"{text} {half}".strip() if ":" in text else text for text, half in pairs]
+    texts = [f"{text} {half[0]}m" if ":" in text and half else text for text, half in pairs]
     return replace(column, cells=np.array(texts, TEXT), joined=halves[0].name or halves[0].title)
 
 
@@ -147,6 +152,8 @@ def _with_partner(pool: Pool, time: Column, guessed: bool) -> TimeColumns:
             declared = _as_declared(replace(pool.table, warnings=[]), column)
             if kind_of_time(declared) not in (None, kind) and column.cells.dtype.kind != "m":
                 partners[column] = declared
+    if len(partners) > 1:
+        partners = {column: x for column, x in partners.items() if not _is_elapsed(x)}
     if len(partners) == 1 and time.cells.dtype.kind != "m":
         ((column, partner),) = partners.items()
         date, clock = (time, partner) if kind == "date" else (partner, time)

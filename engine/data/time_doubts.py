@@ -27,8 +27,8 @@ _SHIFT = re.compile(  # AM or PM, a zone or an offset
     re.IGNORECASE,
 )
 _ZONE_HEADING = re.compile(r"zone|^tz|utc|dst|ampm|am/pm")
-_DAY_HEADING = re.compile(
-    r"days?(?![a-z])|date|week|datum|(?<![a-z])(?:tag|jour|d[ií]a)(?![a-z])", re.IGNORECASE
+_DAY_WORD = re.compile(
+    r"days?(?![a-z])|(?-i:DY)$|date|week|datum|(?<![a-z])(?:tag|jour|d[ií]a)(?![a-z])", re.IGNORECASE
 )
 _HOUR, _DAY = 3600.0, 86400.0
 _MOST_RIVALS = 50  # columns that are read to see whether they could be the time
@@ -42,6 +42,10 @@ def _is_times_of(column: Column, name: str, time: Column) -> bool:
 
 def _differs(column: Column, time: Column) -> bool:
     return any(own and own != shared for own, shared in zip(column.texts(), time.texts(), strict=True))
+
+
+def counts_days(column: Column) -> bool:
+    return any(map(_DAY_WORD.search, [column.name, *column.sample(1)])) or kind_of_time(column) == "date"
 
 
 def _share_a_time_word(column: Column, time: Column) -> bool:
@@ -112,7 +116,7 @@ class TimeDoubts:
                 if further and _share_a_time_word(column, time) and _differs(column, time):
                     yield (
                         f"{name} was fitted at the times in {time.title}. If its own are in {column.title}, "
-                        f"give --time {column.reference}; {self.confirm}"
+                        f"give --time {column.position}; to use the former, give --time {time.position}."
                     )
                     break
 
@@ -120,8 +124,7 @@ class TimeDoubts:
         """The time starts again, or stands still, just where a column of days moves on."""
         back = self.steps <= 0
         for column in self.roles.unused if back.any() else ():
-            daily = _DAY_HEADING.search(column.name) or kind_of_time(column) == "date"
-            if daily and self._changes(column, self.before[back], self.after[back]):
+            if counts_days(column) and self._changes(column, self.before[back], self.after[back]):
                 order = np.lexsort((self.times, self.groups))
                 cells = list(zip(self.groups[order].tolist(), column.take(order).texts(), strict=True))
                 if sum(x != y for x, y in pairwise(cells)) >= len(set(cells)):
@@ -176,7 +179,7 @@ class TimeDoubts:
         has_unit = time_unit_in(self.time) and fold(self.time.name) != "day"
         if self.axis.origin or has_unit or not len(self.steps):
             return
-        dated = any(kind_of_time(x) == "date" for x in self.roles.unused if _DAY_HEADING.search(x.name))
+        dated = any(kind_of_time(x) == "date" for x in self.roles.unused if _DAY_WORD.search(x.name))
         if found := packed_reading(self.time, self.times, self.before, self.after, dated):
             yield f"Column {self.time.title} was used as plain numbers, but seems to hold {found}"
 

@@ -19,6 +19,16 @@ from data2ld.engine.results.result import FitResult, check_level
 from data2ld.engine.results.validation import read_other
 
 
+def check_arguments(
+    model: Any, method: Any, level: Any, seed: Any, intervals: Any
+) -> tuple[Any, float, int, str]:
+    if not isinstance(model, Model):
+        raise InputError(f"model is a {type(model).__name__}. Give Model(equations) or Model.load(path).")
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= int(seed) < 2**64:
+        raise InputError(f"seed is {seed!r}. Give a whole number from 0 to 2^64 − 1.")
+    return as_method(method), check_level(level), int(seed), check_kind(intervals)
+
+
 def fit(
     model: Model,
     data: Any,
@@ -38,11 +48,9 @@ def fit(
     read the data, as in `time="minutes"` or `experiment="subject"`. Bad input raises `InputError`. A fit that
     does not succeed is returned, with a `status` other than "ok".
     """
-    if not isinstance(model, Model):
-        raise InputError(f"model is a {type(model).__name__}. Give Model(equations) or Model.load(path).")
-    if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= int(seed) < 2**64:
-        raise InputError(f"seed is {seed!r}. Give a whole number from 0 to 2^64 − 1.")
-    method, level, intervals = as_method(method), check_level(level), check_kind(intervals)
+    if "by" in options:
+        raise InputError("fit gives one result. For one of each group, call fit_each.")
+    method, level, seed, intervals = check_arguments(model, method, level, seed, intervals)
     design = Design(model, read_data(data, model, **options))
     quantities(design)  # refuses those that are not one number
     other = None if validate is None else read_other(design, validate, options)
@@ -51,4 +59,4 @@ def fit(
         parts, kinds = fit_parts(method, sample, np.array([seed], np.uint64))
         fits = next(part.fits for part in parts if part.kept[0])
         refuse_impossible(fits)
-        return FitResult(method_name(method), fits, intervals, int(seed), options, other, method, kinds)
+        return FitResult(method_name(method), fits, intervals, seed, options, other, method, kinds)

@@ -28,17 +28,17 @@ def _quantities(noise: Noise, levels: Array) -> dict[str, Array]:
     return found | {f"process_sd[{state}]": x for state, x in zip(noise.choice.process, driving, strict=True)}
 
 
-def _estimates(fits: Fits) -> dict[str, tuple[float, float]]:
+def _estimates(fits: Fits, row: int) -> dict[str, tuple[float, float]]:
     """With their standard errors: NaN on a bound."""
     solutions, design = fits.solutions, fits.sample.design
     if not isinstance(solutions, NoisySolutions):
         names = [f"sd[{name}]" for name in design.series] if len(design.counts) > 1 else ["sd"]
         sd, freedom = (
-            np.sqrt(fits.errors.variance[0]),
-            np.maximum(fits.errors.group_freedom[0], LEAST_FREEDOM),
+            np.sqrt(fits.errors.variance[row]),
+            np.maximum(fits.errors.group_freedom[row], LEAST_FREEDOM),
         )
         return dict(zip(names, zip(sd, sd / np.sqrt(2 * freedom), strict=True), strict=True))
-    known, covariance = solutions.noise(0), solutions.restricted.covariance[0]
+    known, covariance = solutions.noise(row), solutions.restricted.covariance[row]
     units = np.sqrt(covariance.diagonal())
     steps = np.minimum(_STEP * units, 1e-3 * known.levels)
     found = {}
@@ -62,12 +62,12 @@ def _limits(name: str, estimate: float, stderr: float, level: float) -> Array:
 
 
 @np.errstate(all="ignore")
-def noise_table(fits: Fits) -> dict[str, dict[str, float]]:
+def noise_table(fits: Fits, row: int = 0) -> dict[str, dict[str, float]]:
     table = {}
-    for name, (estimate, stderr) in _estimates(fits).items():
+    for name, (estimate, stderr) in _estimates(fits, row).items():
         numbers = estimate, stderr, *_limits(name, estimate, stderr, fits.sample.level)
-        row = np.where(fits.verdicts.failed[0], np.nan, numbers).tolist()
-        table[name] = dict(zip(("estimate", "stderr", "lower", "upper"), row, strict=True))
+        cells = np.where(fits.verdicts.failed[row], np.nan, numbers).tolist()
+        table[name] = dict(zip(("estimate", "stderr", "lower", "upper"), cells, strict=True))
     return table
 
 
@@ -80,15 +80,15 @@ def noise_words(fits: Fits) -> str:
     return ", ".join(words + [f"{censored:,} censored"] * bool(censored))
 
 
-def remarks_on_rho(method: Any, fits: Fits) -> list[str]:
+def remarks_on_rho(method: Any, fits: Fits, row: int = 0) -> list[str]:
     """Where the user, or GCV, let the curve depart from the equation."""
     solutions = fits.solutions
-    if not isinstance(solutions, SmoothSolutions) or fits.verdicts.failed[0]:
+    if not isinstance(solutions, SmoothSolutions) or fits.verdicts.failed[row]:
         return []
     if isinstance(method, Data2LD):
         loose = method.rho != "converge"
     else:
-        loose = isinstance(method, PC) and bool(solutions.family.slack(solutions.jobs)[0] >= 1)
+        loose = isinstance(method, PC) and bool(solutions.family.slack(solutions.jobs[[row]])[0] >= 1)
     return [
         "At a finite rho the curve may depart from the equation, but the intervals ignore the equation's "
         "error. For intervals that allow for it, use data2ld with its default rho and --noise process."

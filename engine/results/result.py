@@ -1,6 +1,5 @@
 """The result of one fit, whatever its method."""
 
-import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
@@ -10,21 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from data2ld.engine.base.errors import InputError
-from data2ld.engine.base.status import Status
-from data2ld.engine.data.observations import Observations
 from data2ld.engine.inference.fits import Fits
-from data2ld.engine.language.model import Model
 from data2ld.engine.likelihood.noisy import fitted_noise
 from data2ld.engine.noise.known import KnownNoise
 from data2ld.engine.problem.design import Design
-from data2ld.engine.results.curves import Curves
 from data2ld.engine.results.display import as_html, as_text
 from data2ld.engine.results.estimates import Estimates, check_kind
+from data2ld.engine.results.findings import Findings
 from data2ld.engine.results.ladder import path, surface
-from data2ld.engine.results.linear import common_poles, pole_rows, time_constants
-from data2ld.engine.results.noise import noise_table, remarks_on_rho, standardised
+from data2ld.engine.results.linear import common_poles, time_constants
+from data2ld.engine.results.noise import standardised
 from data2ld.engine.results.page import strict
-from data2ld.engine.results.remarks import remarks_on_times
 from data2ld.engine.results.residuals import residual_table
 from data2ld.engine.results.validation import Validation, read_other, validate
 
@@ -42,7 +37,7 @@ def check_level(level: Any) -> float:
     return float(level)
 
 
-class FitResult:
+class FitResult(Findings):
     """What `fit` returns.
 
     `status` is "ok", "not_converged" or "failed", and `message` says why it is not "ok". `estimate` and
@@ -65,87 +60,28 @@ class FitResult:
         fitted_by: Any = None,
         noise_kinds: Sequence[Mapping[str, Any]] = (),
     ) -> None:
-        design = fits.sample.design
-        self._fits, self._curves, self._names = fits, Curves(fits), design.parameters
-        self._estimates = Estimates(fits, method, seed)
-        self._reading, self._method = dict(reading or {}), fitted_by  # the latter has the settings
-        self.intervals: str = intervals
+        super().__init__(method, Estimates(fits, method, seed), fitted_by, intervals)
+        self._reading = dict(reading or {})
         self.noise_kinds = list(noise_kinds)
         self.validation = None if other is None or fits.verdicts.failed[0] else validate(fits, other)
-        self.method: str = method
-        self.model: Model = design.model
-        self.observations: Observations = design.data
-        self.level: float = fits.sample.level
-        self.status: Status = list(Status)[fits.verdicts.status[0]]
-        self.message: str = fits.verdicts.messages.get(0, "")
-        self.n_observations: int = len(design.times)
-        self.n_missing: int = design.data.n_missing
-        self.estimate = dict(zip(self._names, fits.estimates()[0].tolist(), strict=True))
-        self.stderr = dict(zip(self._names, fits.stderr()[0].tolist(), strict=True))
-        usable = math.nan if fits.verdicts.failed[0] else 1.0
-        self.rss: float = usable * float(fits.squares[0].sum())
-        self.df: float = usable * (self.n_observations - float(fits.freedom[0]))
-        self.noise_sd = {
-            s: usable * math.sqrt(fits.errors.variance[0, design.group_of[s]]) for s in design.series
-        }
-        criteria = fits.criteria()
-        self.loglik, self.aic, self.bic = (float(criteria[name][0]) for name in ("loglik", "aic", "bic"))
-        self.diagnostics: dict[str, Any] = {
-            k: x[0].tolist() for k, x in fits.diagnostics.items() if usable == 1
-        }
         if intervals != "wald":  # a refusal belongs to the call that asked
             self.interval()
-
-    @property
-    def alternatives(self) -> list[dict[str, Any]]:
-        """Other optima that fit about as well, each with its `parameters` and `loglik`. Only from Data2LD."""
-        names = self._fits.sample.design.parameters
-        return [
-            {"parameters": dict(zip(names, theta.tolist(), strict=True)), "loglik": loglik}
-            for theta, loglik in self._fits.alternatives.get(0, [])
-        ]
 
     def interval(self, level: float | None = None, kind: str | None = None) -> dict[str, tuple[float, float]]:
         """Of each parameter and derived quantity; by default at the fit's level, and of its kind.
 
         `kind` is "wald", "profile" or "bootstrap". A limit that the data do not give is infinite.
         """
-        found = self._estimates.limits(
-            self._level(level), self.intervals if kind is None else check_kind(kind)
-        )
-        ends = zip(found.lower.tolist(), found.upper.tolist(), strict=True)
-        return dict(zip(self._estimates.names, ends, strict=True))
+        return self._ends(self._level(level), self.intervals if kind is None else check_kind(kind))
 
     def profiles(self, level: float | None = None) -> "pd.DataFrame":
         """The points of each profile, to just beyond its interval: its `name`, `value`, and Student's `t`."""
         self._curves.require("profiles")
         return self._estimates.profiles(self._level(level))
 
-    @cached_property
-    def derived(self) -> dict[str, dict[str, float]]:
-        """The `estimate`, `stderr`, `lower` and `upper` of each quantity of [derived]."""
-        found, names = self._estimates.derived, self._estimates.names[len(self._names) :]
-        return self._table(
-            *(dict(zip(names, x[0].tolist(), strict=True)) for x in (found.estimate, found.stderr))
-        )
-
-    @cached_property
-    def noise(self) -> dict[str, dict[str, float]]:
-        """The `estimate`, `stderr`, `lower` and `upper` of each of the noise's own parameters."""
-        return noise_table(self._fits)
-
     @property
     def _noise(self) -> KnownNoise:
         return fitted_noise(self._fits)
-
-    def _table(
-        self, estimate: Mapping[str, float], stderr: Mapping[str, float]
-    ) -> dict[str, dict[str, float]]:
-        ends = self.interval() if estimate else {}
-        return {
-            name: {"estimate": value, "stderr": stderr[name], "lower": ends[name][0], "upper": ends[name][1]}
-            for name, value in estimate.items()
-        }
 
     def _level(self, level: float | None) -> float:
         return self.level if level is None else check_level(level)
@@ -158,24 +94,6 @@ class FitResult:
         known = np.isfinite(list(self.stderr.values()))
         matrix = np.where(known & known[:, None], self._fits.covariance[0], np.nan)
         return pd.DataFrame(matrix, index=list(self._names), columns=list(self._names))
-
-    @cached_property
-    def warnings(self) -> list[str]:
-        """What may make the numbers mislead, though the status be "ok"."""
-        return [
-            *self.observations.warnings,
-            *self._fits.verdicts.warnings.get(0, []),
-            *remarks_on_times(self._fits.sample.design),
-            *remarks_on_rho(self._method, self._fits),
-            *self._curves.warnings(),
-            *self._estimates.warnings(self.level, self.intervals),
-            *(f"In the data to validate: {x}" for x in (self.validation.warnings if self.validation else ())),
-        ]
-
-    @cached_property
-    def initial(self) -> dict[str, tuple[float, float]]:
-        """The estimate and standard error of each initial value that the model leaves free."""
-        return self._curves.initial()
 
     @cached_property
     def path(self) -> "xr.Dataset | None":
@@ -257,30 +175,14 @@ class FitResult:
 
         return draw(self, kind, **options)
 
+    def _warnings(self) -> list[str]:
+        others = self.validation.warnings if self.validation else ()
+        return [*super()._warnings(), *(f"In the data to validate: {x}" for x in others)]
+
     def to_dict(self) -> dict[str, Any]:
         """Ready for strict JSON: a number that is not finite is None."""
-        axis = self.observations.axis
-        plain = ("n_observations", "n_missing", "rss", "df", "loglik", "aic", "bic", "level", "intervals")
-        return strict(  # type: ignore[no-any-return]
-            {"method": self.method, "status": str(self.status), "message": self.message}
-            | {key: getattr(self, key) for key in plain}
-            | {
-                "parameters": self._table(self.estimate, self.stderr),
-                "derived": self.derived,
-                "fixed": self.model._system.fixed,
-                "initial": {key: {"estimate": x, "stderr": s} for key, (x, s) in self.initial.items()},
-                "noise": self.noise,
-                "noise_sd": self.noise_sd,
-                "time": {"column": axis.name, "origin": axis.origin, "unit": axis.unit},
-                "reading": self.observations.reading and self.observations.reading.to_dict(),
-                "poles": pole_rows(self._fits),
-                "alternatives": self.alternatives,
-                "diagnostics": self.diagnostics,
-                "warnings": self.warnings,
-            }
-            | ({"noise_kinds": self.noise_kinds} if self.noise_kinds else {})
-            | ({"validation": self.validation} if self.validation else {})
-        )
+        more = {"noise_kinds": self.noise_kinds, "validation": self.validation}
+        return super().to_dict() | {key: strict(x) for key, x in more.items() if x}
 
     def __str__(self) -> str:
         return as_text(self)

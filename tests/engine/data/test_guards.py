@@ -34,6 +34,8 @@ READ_AS_MINUTES = {
     "hhmm": under("time (hhmm)", "957 958 959 1000 1001 1002"),
     "hhmmss": under("Time_HHMMSS", "095700 095800 095900 100000 100100 100200"),
     "hh.mm": under("time (hh.mm)", "9.57 9.58 9.59 10 10.01 10.02"),
+    "min.sec": under("time (min.sec)", "0.3 1.3 2.30 3.3 4.3 5.3"),
+    "A and P": csv(Clock="11:58 11:59 12:00 12:01 12:02 12:03", half="A A P P P P", x=X),
     "hhmm beside dates": csv(
         Date=["2024-01-01"] * 2 + ["2024-01-02"] * 4, Time_hhmm="2358 2359 0 1 2 3", x=X
     ),
@@ -78,6 +80,9 @@ DOUBTFUL = {
     "a counter of time points": (csv(Time_point=range(1, 7), Hours="0 1 2 4 8 24", x=X), "--time Hours"),
     "another quantity": (csv(pH="7 6.5 7.1 6.9 7.2 6.8", dur=HOURS, x=X), "give --time dur"),
     "days": (csv(Visit_day="1 1 1 2 2 2", t="0 2 8 1 3 9", x=X), "where 'Visit day' changes"),
+    "days in the cells": (csv(Visit="Day1 Day1 Day1 Day2 Day2 Day2", t="0 2 8 1 3 9", x=X), "counts days"),
+    "runs by another name": (csv(t="0 1 2 0 1 2", Tree="a a a b b b", x=X), "--by Tree"),
+    "year and day": (under("t", "2023363 2023364 2023365 2024001 2024002 2024003"), "hold dates"),
     "a zone": (
         csv(time=stamps("2024-06-01T08:00", *range(0, 360, 60)), tz="EST EST EST CST CST CST", x=X),
         "'tz' seems to give the time zone",
