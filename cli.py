@@ -188,6 +188,8 @@ def commands() -> None:
 @click.option("--intervals", metavar="KIND", help="wald (default), profile or bootstrap.")
 @click.option("--validate", metavar="FILE", help="Also simulate these other data with the fitted parameters.")
 @click.option("--plot-profiles", metavar="FILE", callback=_output, help="Draw the profile of each estimate.")
+@click.option("--by", metavar="COLUMN", help="Fit each group of rows separately, and print one table.")
+@click.option("--csv", "as_csv", is_flag=True, help="Print the table of --by as CSV.")
 @_json
 @_plot
 @_reading
@@ -200,6 +202,7 @@ def fit(
     noise: tuple[str, ...],
     study: Path | None,
     as_json: bool,
+    as_csv: bool,
     plot: Path | None,
     plot_profiles: Path | None,
     **options: Any,
@@ -215,6 +218,11 @@ def fit(
     gc.freeze()
     gc.enable()
 
+    grouped = options["by"] is not None
+    if grouped and (study or plot_profiles):
+        raise click.UsageError("--study and --plot-profiles need one fit, but --by gives many.")
+    if as_csv and (as_json or not grouped):
+        raise click.UsageError("--csv prints the table of --by. Give it with --by, and without --json.")
     if study and study.exists() and os.path.exists(model) and study.samefile(model):
         raise click.UsageError("--study would overwrite the model. Give another name.")
     if ":" in method:
@@ -223,8 +231,11 @@ def fit(
     with redirect_stdout(sys.stderr):  # a user's method may print
         parsed = engine.Model.from_argument(model, inputs=inputs).with_noise(*noise)
         chosen = make_method(method, {key: read_setting(text) for key, text in settings.items()})
-        result = engine.fit(parsed, data, chosen, **given)
-    _print(result, as_json)
+        result: Any = (engine.fit_each if grouped else engine.fit)(parsed, data, chosen, **given)
+    if as_csv:
+        click.echo(result.to_csv(), nl=False)
+    else:
+        _print(result, as_json)
     if plot:
         _save(result.plot(), plot)
     if study:

@@ -21,6 +21,7 @@ def main() -> None:
     import intervals
     import paper
     import peers
+    import reading
     import service_speed
 
     sections = {
@@ -35,6 +36,8 @@ def main() -> None:
         "ceilings": ceilings.ceilings,
         "crowd": crowd.crowd,
         "intervals": intervals.coverage,
+        "guards": reading.guards,
+        "groups": reading.groups,
         "peers": peers.peers,
     }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
