@@ -201,12 +201,14 @@ def _models(campaign: Campaign) -> Iterator[Paragraph]:
     for label, model in campaign.models.items():
         keys = model.to_dict()
         same = bool(true) and all(equations == keys["equations"] for equations in true)
-        known = [name for name in keys.get("initial", {}) if name != "t"]
-        initial = (
-            f"The initial {listed(known)} {'are' if len(known) > 1 else 'is'} given"
-            if known
-            else "Initial values are estimated"
-        )
+        known = {name: x for name, x in keys.get("initial", {}).items() if name != "t"}
+        start = f" at t = {keys['initial']['t']:g}" if "t" in keys.get("initial", {}) else ""
+        initial = "Initial values are estimated"
+        if known:
+            rest = ", and other initial values are estimated" * (
+                len(known) < sum(model._system.orders.values())
+            )
+            initial = f"It starts{start} from {_equalities(known)}{rest}"
         text = (
             f"{'The true equations are' if same else 'These equations are'} fitted, assuming "
             f"{_assumed_noise(model)}, to estimate {listed(campaign.estimands(label))}. "

@@ -113,5 +113,5 @@ def _plain(value: Any) -> str:
 
 def _provenance(store: Store) -> Iterator[tuple[str, str]]:
     for key, value in store.attributes.items():
-        if key not in ("campaign", "layout", "level") and (text := _plain(value)):
+        if key not in ("campaign", "layout", "level", "sketches") and (text := _plain(value)):
             yield key.replace("_", " "), text

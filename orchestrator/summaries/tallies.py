@@ -182,10 +182,12 @@ def _arbitrary(fits: Slab) -> Mask:
     """The values that the data do not determine.
 
     A flag belongs to a whole fit. Its unlimited intervals tell which parameters are meant, even where no flag
-    was recorded; if it has none, all are in doubt.
+    was recorded. If it has none, all are in doubt; and so is any whose error exceeds its size, for values
+    that run off take others with them.
     """
     unlimited = np.isinf(fits.stderr) | np.isinf(fits.lower) | np.isinf(fits.upper)
-    return unlimited | (fits.flags["undetermined"] & ~unlimited.any(axis=-2))[..., None, :]
+    suspect = ~unlimited.any(axis=-2, keepdims=True) | (fits.stderr > np.abs(fits.estimate))
+    return unlimited | (fits.flags["undetermined"][..., None, :] & suspect)
 
 
 def _choices(fits: Slab) -> dict[str, Moments]:

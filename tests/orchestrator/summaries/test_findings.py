@@ -59,14 +59,15 @@ def test_a_real_difference_is_found_and_placed(read):
     assert where in said["Bias"]
 
 
-@pytest.mark.parametrize("sign", ["flag", "infinite error", "none"])
+@pytest.mark.parametrize("sign", ["flag", "infinite error", "flag for another", "none"])
 def test_arbitrary_values_cannot_name_the_wrong_winner(read, sign):
     """nls is the better on 97% of the data sets, and has by far the larger RMSE."""
 
     def change(labels, error, stderr, flags):
         error *= 1 if labels["method"] == "nls" else 1.5
         error[:30, 0] = 5 if labels["method"] == "nls" else 1
-        flags[:30] = bit("undetermined") * (sign == "flag")
+        flags[:30] = bit("undetermined") * sign.startswith("flag")
+        stderr[:30, 1] = np.inf if sign == "flag for another" else 0.01
         stderr[:30, 0] = np.inf if sign == "infinite error" else 100
 
     summary, said = read(change, N=[21])

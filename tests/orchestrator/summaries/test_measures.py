@@ -106,7 +106,8 @@ def plain(fits, other, truth, bound):
 def cell_of(raw, summary, method, versus, place):
     """The arguments of `plain`, and the summary's own numbers."""
     unlimited = np.isinf(raw["stderr"])
-    arbitrary = unlimited | ((raw["flags"] & 1 == 1) & ~unlimited.any("parameter"))
+    suspect = ~unlimited.any("parameter") | (raw["stderr"] > abs(raw["estimate"]))
+    arbitrary = unlimited | ((raw["flags"] & 1 == 1) & suspect)
     here = raw.assign(arbitrary=arbitrary, any_arbitrary=arbitrary.any("parameter")).sel(place).isel(state=0)
     fits, other = (np.array([here[name].sel({"method": m}) for name in FIELDS]) for m in (method, versus))
     found = summary.sel({"method": method, "versus": versus, **place}).isel(state=0)
