@@ -230,13 +230,8 @@ class Store:
         if self.version == 1:
             needed = {name: np.full(len(rows), name not in SINCE_FORMAT_2) for name in records}
             needed[MESSAGE] = is_failure(status)
-            return [
-                (
-                    layout.key(name, block),
-                    implausible(name, values[rows], status) if name in sound else needed[name],
-                )
-                for name, values in records.items()
-            ]
+            lacking = needed | {name: implausible(name, records[name][rows], status) for name in sound}
+            return [(layout.key(name, block), lacking[name]) for name in records]
         try:
             seals = self._rows(seal_array(layout), block)
         except ValueError:

@@ -32,7 +32,7 @@ from data2ld.orchestrator.running.status import CampaignStatus, read_status
 from data2ld.orchestrator.running.user_code import source_directory
 from data2ld.orchestrator.summaries.job import summarise
 from data2ld.storage import StoreError
-from data2ld.storage.internal import Location, Store, Writer, write_summary
+from data2ld.storage.internal import Location, Store, StoreLostError, Writer, write_summary
 
 
 @dataclass(frozen=True)
@@ -180,6 +180,8 @@ def _execute(
                 if dispatcher.crew.troubled:  # Dask would hand parts of the summary to any worker
                     client = None
             _summarise(files.name, client)
+        except StoreLostError:  # its address may be another store's by now
+            raise
         except (CampaignError, ClusterError, StoreError) as error:
             registry.remember(files.address, problem=str(error).partition("\n")[0])
             raise

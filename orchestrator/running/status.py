@@ -107,10 +107,10 @@ class CampaignStatus:
 
 
 def status(store: Location) -> CampaignStatus:
-    """The progress and failures of a store's campaign. A local store at rest is checked for damage too."""
+    """The progress and failures of a store's campaign. A store at rest is checked for damage too."""
     opened = Store(store)
     found = read_status(opened)
-    if not found.running and not found.damaged and "://" not in opened.files.address:
+    if not found.running and not found.damaged:
         try:
             opened.verify()
         except DamageError as error:

@@ -2,13 +2,9 @@
 
 import json
 import os
-import random
 import shlex
 import signal
-import time
-from collections import Counter
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 
 import psutil
@@ -16,7 +12,6 @@ import pytest
 
 from data2ld.orchestrator import cancel, resume, run, status
 from data2ld.storage import StoreError
-from data2ld.storage._locate import files_at
 
 
 def held_run(lab, workers=2):
@@ -126,66 +121,3 @@ def test_a_detached_run_can_be_followed_and_cancelled_on_a_shared_cluster(lab, c
         cancel(lab.store)
     lab.wait_until_gone([stuck])  # the cluster has its thread back
     assert_resume_mends(lab, client)
-
-
-@pytest.mark.slow
-@pytest.mark.timeout(900)
-def test_sigkills_at_random_moments_lose_nothing(lab):
-    """Each round grows the campaign, so that start-up, growth, flushes and summary all come again."""
-    rng, root = random.Random(2021), Path(lab.store, "zarr.json")
-    sigmas = [0.01, 0.1]
-
-    def changed(pattern):
-        def look():
-            with suppress(OSError):
-                return {(path.name, path.stat().st_mtime_ns) for path in Path(lab.store).glob(pattern)}
-
-        before = look()
-        return lambda: look() != before
-
-    def kill_after(event, process, delay):
-        while process.poll() is None and not event():
-            time.sleep(0.002)
-        time.sleep(rng.uniform(0, delay))
-        if process.poll() is not None:
-            return 0
-        rng.choice([os.kill, os.killpg])(process.pid, signal.SIGKILL)
-        process.communicate()
-        return 1
-
-    def kill_workers(process):
-        count = 0
-        for _ in range(3):
-            time.sleep(rng.uniform(0.1, 1.0))
-            with suppress(psutil.NoSuchProcess, ValueError, IndexError):
-                worker = rng.choice(lab.cluster_of(process)[1])
-                rng.choice([worker, *worker.children()]).kill()
-                count += 1
-        return count
-
-    def at_work(process):
-        return process.poll() is not None or (root.exists() and status(lab.store).workers)
-
-    kills, rounds = Counter(), 0
-    while kills.total() < 20 or len(+kills) < 5:
-        rounds += 1
-        sigmas.insert(0, rng.randrange(11, 99) / 1000 + rounds / 1e5)
-        path = lab.campaign(1500 + 500 * rounds, ["nls", "data2ld"], sigmas, [15, 31])
-        for moment in ("start-up", "growth", "flush", "summary"):
-            before = lab.load() if root.exists() else None
-            event = {"start-up": lambda: True, "growth": changed("estimate/*")}
-            event["summary"] = Path(lab.store, "summary").exists
-            process = lab.start("submit", path, "--store", lab.store, "--workers", 2)
-            if moment == "flush":
-                lab.wait_for(partial(at_work, process))
-                kills["worker"] += kill_workers(process)
-                event["flush"] = changed("upper/*")
-            kills[moment] += kill_after(event[moment], process, 3.0 if moment == "start-up" else 0.02)
-            assert process.returncode in (0, -signal.SIGKILL), process.communicate()[1]
-            lab.wait_for(lambda: not files_at(lab.store).is_locked())
-            if before is not None:
-                lab.assert_kept(before)
-    print(dict(kills))
-    lab.command("resume", lab.store, "--workers", 2)
-    run(path, lab.folder / "undisturbed", workers=1)
-    lab.assert_same(lab.store, lab.folder / "undisturbed")

@@ -21,7 +21,7 @@ import pytest
 from data2ld.orchestrator import resume, run, status
 from data2ld.storage import StoreError, open_summary
 from data2ld.storage._locate import files_at
-from data2ld.storage.internal import Layout, Store, Writer, locked
+from data2ld.storage.internal import Block, Layout, Store, Writer, locked
 
 pytestmark = pytest.mark.services
 
@@ -120,6 +120,9 @@ def test_a_campaign_is_killed_resumed_and_grown_on_s3(lab, bucket, client):
     assert not status(lab.store).running
     text, errors = lab.command("summary", lab.store)
     assert ("140 fits, all ok" in text, errors) == (True, [])
+
+    files_at(lab.store).delete([Store(lab.store).layout.key("estimate", Block((0, 0, 0), 0))])
+    assert status(lab.store).state == "damaged"
 
     with pytest.raises(StoreError, match="left alone"):
         run(grown, f"{bucket}/year 1")
