@@ -2,10 +2,11 @@
 
 python benchmarks/crowd.py [WORKERS [SECONDS]]
 
-The scheduler, the workers, the tasks, the dispatcher and the store are the product's. Two things differ from a
-real cluster, so that one machine can hold it: many workers share a process, and in place of each worker's child
-process a stand-in sleeps for as long as its fits would take. The limit on open files starts at 1,024, and each
-fsync takes 5 ms longer, as on a network file system.
+The scheduler, the workers, the tasks, the dispatcher and the store are the product's. Two things differ from
+a real cluster, so that one machine can hold it: many workers share a process, and in place of each worker's
+child process a stand-in sleeps for as long as its fits would take. The limit on open files starts at 1,024,
+and each fsync takes 5 ms longer, as on a network file system. If the workers swamp the machine, half as many
+are tried.
 """
 
 import asyncio
@@ -22,9 +23,11 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import dask
 import numpy as np
 import paper
 import psutil
+from distributed import Worker
 from paper import Line
 
 from data2ld.cluster import _supervisor
@@ -37,10 +40,11 @@ from data2ld.orchestrator import Campaign, run
 from data2ld.orchestrator.running import tasks
 from data2ld.orchestrator.running.job import Batch, Outcome
 
-WORKERS, SECONDS = 1000, 100  # of sleep for each
+WORKERS, SECONDS = 1000, 110  # of sleep for each
 FIT_SECONDS = 0.05
 WORKERS_A_PROCESS = 125
-JOINING_SECONDS = 45  # the run goes ahead with those that have joined by then
+JOINING_SECONDS = 40  # the run goes ahead with those that have joined by then
+MOST_SECONDS = 240
 FSYNC_SECONDS = 0.005
 USUAL_FILES = 1024
 TARGET = 0.9
@@ -71,10 +75,14 @@ class Sleeper:
 
 async def _host(settings: Settings, address: str, count: int) -> int:
     tasks.FitProcess = Sleeper
-    workers = []
-    for _ in range(count):
+    seldom = {"tick.interval": "1s", "tick.cycle": "20s", "system-monitor.interval": "100s"}
+    # Each worker would otherwise watch this one process several times a second.
+    dask.config.set({f"distributed.admin.{key}": value for key, value in seldom.items()})
+    workers, deadline = [], time.monotonic() + JOINING_SECONDS
+    while len(workers) < count and time.monotonic() < deadline:
         workers.append(asyncio.create_task(run_worker(settings, address)))
-        await asyncio.sleep(0.05)
+        while sum(worker.status.name == "running" for worker in Worker._instances) < len(workers):
+            await asyncio.sleep(0.02)
     await asyncio.wait(workers)
     return 0
 
@@ -111,7 +119,7 @@ def measure(workers: int, seconds: float, folder: Path) -> dict[str, float]:
     samples: list[list[float]] = []
     try:
         with open_client(address, security(settings.keys)) as client:
-            deadline = time.monotonic() + JOINING_SECONDS
+            deadline = time.monotonic() + JOINING_SECONDS + 1
             while len(client.nthreads()) < workers and time.monotonic() < deadline:
                 time.sleep(0.5)
             sigmas = [0.01 * step for step in range(1, 21)]
@@ -148,10 +156,19 @@ def lines(found: dict[str, float]) -> Iterator[Line]:
 
 
 def crowd(unit: float, folder: Path) -> Iterator[Line]:
-    command = [sys.executable, __file__, str(WORKERS), str(SECONDS), "--json"]
-    found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-    yield Line("workers that joined", f"{found['workers']:,}", f"{WORKERS:,}", found["workers"] >= WORKERS)
-    yield from lines(found)
+    for workers in (WORKERS, WORKERS // 2):
+        command = [sys.executable, __file__, str(workers), str(SECONDS), "--json"]
+        try:
+            done = subprocess.run(command, stdout=subprocess.PIPE, check=True, timeout=MOST_SECONDS)
+        except subprocess.TimeoutExpired:
+            yield Line(f"{workers:,} workers", f"unfinished after {MOST_SECONDS} s", f"{TARGET:.0%}", False)
+            continue
+        found = json.loads(done.stdout)
+        yield Line(
+            "workers that joined", f"{found['workers']:,}", f"{WORKERS:,}", found["workers"] >= WORKERS
+        )
+        yield from lines(found)
+        return
 
 
 if __name__ == "__main__":

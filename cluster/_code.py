@@ -5,9 +5,12 @@ Dask only warns of version skew, and looks at neither SciPy, Numba nor this pack
 
 import asyncio
 import hashlib
+import math
 import platform
 import sys
-from collections.abc import Mapping
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 
@@ -18,6 +21,7 @@ from data2ld.cluster._errors import ClusterError
 
 _LIBRARIES = ("numpy", "scipy", "numba", "llvmlite", "distributed")
 _ANSWER_SECONDS = 10
+_ASKED_AT_ONCE, _ASKING_SECONDS = 32, 3  # hundreds of new connections at once would swamp the scheduler
 _FIX = "Install the same versions everywhere, and restart the cluster."
 
 
@@ -65,14 +69,24 @@ def require_code(expected: Mapping[str, str]) -> None:
         _compare(f"on {platform.node()}", _FINGERPRINT, expected, exit_code=1)
 
 
+def _fingerprints(client: Client) -> Iterator[tuple[str, object]]:
+    """Of as many workers as answer soon, from all over the cluster. Each task checks its own worker too."""
+    addresses, deadline = sorted(client.nthreads()), time.monotonic() + _ASKING_SECONDS
+    groups = math.ceil(len(addresses) / _ASKED_AT_ONCE)
+    with suppress(TimeoutError):  # one is frozen
+        for first in range(groups):
+            asked = addresses[first::groups]
+            yield from client.run(
+                fingerprint, workers=asked, on_error="return", callback_timeout=_ANSWER_SECONDS
+            ).items()
+            if time.monotonic() > deadline:
+                return
+
+
 def check_workers(client: Client) -> None:
     """Raise `ClusterError` if a worker that is connected now runs other code than this process."""
     require_dask()
-    try:
-        answers = client.run(fingerprint, on_error="return", callback_timeout=_ANSWER_SECONDS)
-    except TimeoutError:  # one is frozen, and each task will check its own worker
-        answers = {}
-    for address, found in answers.items():
+    for address, found in _fingerprints(client):
         if isinstance(found, dict):
             _compare(address, found, _FINGERPRINT)
         elif not isinstance(found, OSError | asyncio.CancelledError):  # those of a worker that has just left

@@ -16,6 +16,7 @@ from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from typing import IO
 
+import dask
 import distributed
 from distributed import Client, Security
 
@@ -28,6 +29,7 @@ SUPERVISOR = (sys.executable, "-P", "-m", "data2ld.cluster._supervisor")
 _THREAD_POOLS = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMEXPR")
 ONE_THREAD = {f"{pool}_NUM_THREADS": "1" for pool in _THREAD_POOLS} | {"VECLIB_MAXIMUM_THREADS": "1"}
 _ABOVE_CRITICAL = 100
+_PATIENT = {"distributed.comm.timeouts.tcp": "300s"}  # the default cuts off a scheduler that is merely busy
 
 
 def _close(connecting: Future[Client]) -> None:
@@ -50,7 +52,7 @@ def open_client(address: str, security: Security | None, timeout: float = 30) ->
     mismatch = private(distributed, "versions.VersionMismatchWarning")
     with private(distributed, "utils.silence_logging_cmgr")(_ABOVE_CRITICAL):
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), dask.config.set(_PATIENT):
                 warnings.simplefilter("ignore", mismatch)  # check_workers refuses what matters
                 threading.Thread(target=construct, daemon=True).start()
                 client = connecting.result()
