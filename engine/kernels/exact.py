@@ -13,6 +13,7 @@ from data2ld.engine.kernels.course import (
     CLOCK,
     EVEN,
     FIRST_PROBE,
+    MOST_TERMS,
     PIECE,
     ROOT,
     SETTLE,
@@ -29,6 +30,7 @@ from data2ld.engine.kernels.course import (
 from data2ld.engine.kernels.events import begin_leg, next_event, pass_event
 from data2ld.engine.kernels.exponential import apply_power, choose_unit, leap, settle
 from data2ld.engine.kernels.lanes import LANES, first_lane, flat, lanes, splat
+from data2ld.engine.kernels.march import LARGEST, WIDEST, count_even, march
 from data2ld.engine.kernels.pieces import EPSILON, load_piece
 from data2ld.engine.kernels.tape import Slots, Tape
 from data2ld.engine.kernels.taylor import REACH, count_terms, expand, finish_step, localise, sum_series
@@ -103,10 +105,17 @@ def _cross_by_leaps(
     """As `_cross_by_steps`. Times that differ by their rounding count as one."""
     (now, end, sign, k, stop), (blocks, wide) = piece, shape
     even, digits = int(space.plan[EVEN]), min(course.origin, 128.0 * course.longest)
+    small = space.series.shape[1] <= LARGEST and blocks <= WIDEST
     while True:
         target = min(flat(course.times)[k], end) if k < stop else end
         slack = 2.0 * EPSILON * (abs(target) + abs(now) + digits)
         if abs(target - now - course.gap) <= slack and even < space.plan[BUILT]:
+            ahead = slack + 4.0 * EPSILON * MOST_TERMS * course.gap
+            count = count_even(equations, course, k, stop, end, ahead) if small and target < end else 0
+            if count > 1:
+                march(course, tape, slots, space, even, (k, count), shape)
+                now, k = flat(course.times)[k + count - 1], k + count
+                continue
             apply_power(space.powers, even, space.series, space.half, blocks, wide)
         elif target - now > slack:
             leap(equations, space, target - now, slack, blocks, wide)

@@ -11,7 +11,7 @@ import math
 from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels.compiler import inlined, step
 from data2ld.engine.kernels.course import MOST_TERMS, Equations
-from data2ld.engine.kernels.lanes import LANES, flat, lanes, splat
+from data2ld.engine.kernels.lanes import LANES, flat, lanes, registers, splat
 
 REACH = 2.5  # of a step, over the Perron root
 _NEGLIGIBLE = 2e-15
@@ -86,24 +86,29 @@ def _recur(
     terms: int,
     shape: tuple,
 ) -> None:
-    orders, blocks, wide = shape
+    """`shape` is (orders, blocks, wide, how many blocks go at once: 1 or 2)."""
+    orders, blocks, wide, together = shape
     first, source, entries, values = flat(rows), flat(links), lanes(local, 0), flat(local)
     z, numbers, size, mend = lanes(series, 0), flat(series), len(rows) - 1, lanes(half, 0)[0]
-    stride = size * blocks
+    stride, sums = size * blocks, registers()
     for n in range(terms):
         factor = h / (n + 1)
         for i in range(size):
-            for b in range(blocks):
-                total, cross = splat(0.0), splat(0.0)
+            for b in range(0, blocks, together):
+                for k in range(2 * together):
+                    sums[k] = splat(0.0)
                 for link in range(first[i], first[i + 1]):
-                    for m in range(min(orders, n + 1)):
+                    for m in range(min(orders, n + 1) if orders > 1 else 1):
                         at, entry = (n - m) * stride + source[2 * link] * blocks, (link * orders + m) * blocks
-                        total += values[LANES * entry] * z[at + b]
-                        if wide:
-                            cross += entries[entry + b] * numbers[LANES * at]
-                if wide:
-                    total = (total + cross) * (factor * mend if b == 0 else splat(factor))
-                z[(n + 1) * stride + i * blocks + b] = total if wide else factor * total
+                        for k in range(together):
+                            sums[2 * k] += values[LANES * entry] * z[at + b + k]
+                            if wide:
+                                sums[2 * k + 1] += entries[entry + b + k] * numbers[LANES * at]
+                for k in range(together):
+                    total = sums[2 * k] + sums[2 * k + 1] if wide else sums[2 * k]
+                    z[(n + 1) * stride + i * blocks + b + k] = total * (
+                        factor * mend if wide and b + k == 0 else splat(factor)
+                    )
 
 
 @step
@@ -113,11 +118,15 @@ def expand(
     """Compute the series from its first term. With 0 `blocks`, only its values."""
     orders = local.shape[1]
     if orders > 1:  # the constants below let the compiler drop loops
-        _recur(rows, links, local, series, half, h, terms, (orders, max(blocks, 1), blocks > 0))
-    elif blocks:
-        _recur(rows, links, local, series, half, h, terms, (1, blocks, True))
+        _recur(rows, links, local, series, half, h, terms, (orders, max(blocks, 1), blocks > 0, 1))
+    elif blocks == 0:
+        _recur(rows, links, local, series, half, h, terms, (1, 1, False, 1))
+    elif blocks == 1:
+        _recur(rows, links, local, series, half, h, terms, (1, 1, True, 1))
+    elif blocks == 2:
+        _recur(rows, links, local, series, half, h, terms, (1, 2, True, 2))
     else:
-        _recur(rows, links, local, series, half, h, terms, (1, 1, False))
+        _recur(rows, links, local, series, half, h, terms, (1, blocks, True, 1))
 
 
 @inlined
