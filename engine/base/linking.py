@@ -13,7 +13,7 @@ from llvmlite.binding import Linkage
 from numba.core import codegen, compiler
 
 _Library: Any = getattr(codegen, "JITCodeLibrary", object)
-_HOOKS = ("_optimize_final_module", "_finalize_final_module", "_ensure_finalized")
+_HOOKS = ("_optimize_final_module", "_finalize_final_module", "_ensure_finalized", "_optimize_functions")
 
 
 class _Unlinked:
@@ -29,7 +29,12 @@ class _Unlinked:
         pass
 
 
-class _StepLibrary(_Library):
+class _PlainLibrary(_Library):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+
+class _StepLibrary(_PlainLibrary):
     @property
     def codegen(self) -> _Unlinked:
         return _Unlinked(self._codegen)
@@ -45,12 +50,16 @@ class _StepLibrary(_Library):
         return 0
 
 
-class _KernelLibrary(_Library):
+class _KernelLibrary(_PlainLibrary):
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr:
                 function.linkage = Linkage.internal
-        super()._optimize_final_module()
+        made = self._codegen._module_pass_manager(loop_vectorize=False)  # the lanes are our vectors
+        passes, *builder = (
+            made if isinstance(made, tuple) else [made]
+        )  # before Numba 0.62 there is no builder
+        passes.run(self._final_module, *builder)
 
 
 def _pipeline(library_class: Any) -> Any:
@@ -61,7 +70,8 @@ def _pipeline(library_class: Any) -> Any:
                 library.enable_object_caching()
             super().__init__(typing, target, library, *others)
 
-    return Pipeline if all(hasattr(_Library, hook) for hook in _HOOKS) else compiler.Compiler
+    known = hasattr(codegen.CPUCodegen, "_module_pass_manager") and all(hasattr(_Library, x) for x in _HOOKS)
+    return Pipeline if known else compiler.Compiler
 
 
 STEP_PIPELINE, KERNEL_PIPELINE = _pipeline(_StepLibrary), _pipeline(_KernelLibrary)
