@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
-from data2ld.engine.kernels.compiler import inlined, step
+from data2ld.engine.kernels.compiler import inlined, kernel, step
 
 SEARCHING, CONVERGED, EXHAUSTED, STALLED, NOT_FINITE = range(5)
 _ROUNDING = 1e-14  # of the normal matrix's diagonal, which is added to it
@@ -245,3 +245,10 @@ def advance(jobs: Searches, job: int, scratch: Scratch, lane: int) -> bool:
     if jobs.state[job] == SEARCHING and jobs.evaluations[job] >= jobs.most_evaluations[job]:
         jobs.state[job] = EXHAUSTED
     return accepted
+
+
+@kernel
+def advance_all(jobs: Searches, chosen: Indices, scratch: Scratch) -> None:
+    """For a caller in Python, which gives each job its own lane."""
+    for job in chosen:
+        advance(jobs, job, scratch, job)

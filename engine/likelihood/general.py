@@ -131,7 +131,7 @@ class Likelihood:
         return np.asarray(errors[..., 0] / np.sqrt(variances[..., 0]))
 
     def first_levels(self, rows: Indices, points: Array, driven: int | None = None) -> Array:
-        """Levels that suit the residuals at these points; with process noise in one `driven` state, or all."""
+        """Levels that suit the residuals there; with process noise in one `driven` state, or in all."""
         solved, floors = self.solve(points, False), self.floors[rows]
         values, sides = self.sample.values[rows], self._sides(rows)
         levels = start_levels(self.noise, values, solved.mean[..., 0], solved.drift, sides, floors, driven)

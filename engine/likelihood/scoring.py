@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices
-from data2ld.engine.kernels.compiler import kernel
 from data2ld.engine.kernels.trust_region import (
     SEARCHING,
-    Scratch,
     Searches,
-    advance,
+    advance_all,
     make_scratch,
     make_searches,
 )
@@ -44,12 +42,6 @@ def gather(design: Design, terms: Terms) -> Array:
     return normal
 
 
-@kernel
-def _advance_all(searches: Searches, jobs: Indices, scratch: Scratch) -> None:
-    for job in jobs:
-        advance(searches, job, scratch, job)
-
-
 def score(
     normal: Callable[[Indices, Array], Array],
     start: Array,
@@ -71,5 +63,5 @@ def score(
         job, column = np.nonzero(np.isnan(searches.scale))
         information = scratch.fresh[job, 1 + column, 1 + column]
         searches.scale[job, column] = np.where(information > 0, information**-0.5, 0.0)
-        _advance_all(searches, jobs, scratch)
+        advance_all(searches, jobs, scratch)
     return searches

@@ -35,6 +35,7 @@ _FINEST = 2e-4  # standard errors. Scoring converges linearly, so that further d
 _HEATS = 3, 10  # evaluations, after each of which the hopeless starts drop out
 _HOPE = 4.0  # times what a full step promises
 _SAME = 1e-3  # the share within which two starts are one
+_UNEQUAL = 50.0  # a ratio of weights, below which least squares has seen what they would show it
 _PATTERN = 3.0  # standard errors of the correlation of the innovations' signs, which show a misfit
 
 
@@ -105,8 +106,11 @@ def _with_weights(likelihood: Likelihood, route: Route, best: Maxima) -> Starts 
         return None
     hopeless, sources, points = objections(noise, sample.values, sample.sides, None), [], []
     for row in set(np.flatnonzero(_doubtful(likelihood, best)).tolist()) - hopeless.keys():
+        weights = first_weights(noise, sample.values[row])
+        if weights.max() < _UNEQUAL * weights.min() and best.state[row] == CONVERGED:
+            continue
         design = copy.copy(sample.design)
-        design.weights = design.weights * first_weights(noise, sample.values[row])
+        design.weights = design.weights * weights
         points.append(
             route.squares(Sample(design, sample.values[row, None], sample.level), np.array([row])).points
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
-from data2ld.engine.noise import kalman
+from data2ld.engine.kernels import kalman
 
 _TICK = 2.0**-48  # of the largest time: gaps that differ by less differ by rounding
 
