@@ -373,6 +373,50 @@ def transfer(rng: Generator, units: Units) -> Problem:
     return Problem(model, times, ["y"], solution, np.ones(order), order, values, inputs={"u": u})
 
 
+def dead_times(rng: Generator, units: Units) -> Problem:
+    """Plants of order 1 or 2, delayed by 0.2 to 40 of 200 samples, under a step or a binary input."""
+    count, second = 200, rng.random() < 0.5
+    times, tau = np.arange(count) / count, spread(rng, 0.02, 0.15)
+    u = np.repeat(rng.choice([-1.0, 1], count), rng.integers(5, 25))[:count]
+    u = np.where(np.arange(count) < rng.integers(5, 30), 0.0, u if rng.random() < 0.5 else 1.0)
+    jumps = np.flatnonzero(np.diff(u)) + 1
+    truth = np.r_[
+        tau, [spread(rng, 0.2, 1.5)] * second, spread(rng, 0.2, 40) / count, rng.choice([-1, 1]), rng.normal()
+    ]
+
+    def solution(p: Array) -> Array:
+        since = (times[:, None] - times[jumps] - p[-3]).clip(0) / p[0]
+        a, b = np.roots([1, 2 * p[1], 1]) if second else (-1, 0)
+        rest = (b * np.exp(a * since) - a * np.exp(b * since)) / (b - a) if second else np.exp(-since)
+        return p[-1] + p[-2] * (1 - rest.real) @ np.diff(u)[jumps - 1]
+
+    left = "tau^2*y'' + 2*zeta*tau*y' + y" if second else "tau*y' + y"
+    model = Model(
+        f"{left} = y0 + K*u(t - delay)",
+        inputs={"u": {"hold": "previous"}},
+        initial={"t": 0, "y": "y0"} | ({"y'": 0} if second else {}),
+    )
+    values = noisy(rng, solution(truth), 0.005, 0.05)
+    return Problem(model, times, ["y"], solution, truth, 1 + second, values, inputs={"u": u})
+
+
+def lags(rng: Generator, units: Units) -> Problem:
+    """An oral dose that is absorbed after a lag, at 10 to 20 times."""
+    ke, ka = apart(rng, spread(rng, 1, 5), 2, 3, 20)
+    times = np.geomspace(0.1 / ka, 1, rng.integers(10, 21))
+    truth = np.array([ka, ke, 1, spread(rng, 0.15, 1.5) / ka])
+
+    def solution(p: Array) -> Array:
+        since = (times - p[3]).clip(0)
+        return p[2] * p[0] / (p[0] - p[1]) * (np.exp(-p[1] * since) - np.exp(-p[0] * since))
+
+    model = Model(
+        [f"gut' = -ka*gut + {spread(rng, 1e-2, 1e5)}*impulse(lag)", "C' = ka*gut/V - CL/V*C"],
+        initial={"t": 0, "gut": 0, "C": 0},
+    )
+    return Problem(model, times, ["C"], solution, truth, 4, noisy(rng, solution(truth), 0.01, 0.06), 1)
+
+
 FAMILIES = {
     draw.__name__: draw
     for draw in (
@@ -388,5 +432,7 @@ FAMILIES = {
         sparse,
         stiff,
         transfer,
+        dead_times,
+        lags,
     )
 }

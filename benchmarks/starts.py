@@ -71,7 +71,7 @@ def tally(
         case, started = draw(family, number, seed), time.process_time()
         ending, result = outcome(case, method)
         counts["ms"] += round(1e3 * (time.process_time() - started))
-        reported = len(getattr(result, "alternatives", [])) >= case.twins
+        reported = len(result.alternatives) >= case.twins
         counts.update(["all", ending, *["twinned", "reported" if reported else "missed"] * bool(case.twins)])
         if verbose and (ending != "found" or not reported):
             print(f"  {family} {number}: {ending}, {result.rss / case.best:.5g} × the RSS. {result.message}")

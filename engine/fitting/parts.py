@@ -19,6 +19,7 @@ from data2ld.engine.likelihood.noisy import fair_criteria
 from data2ld.engine.methods.choose import noisy_route, run_method
 from data2ld.engine.methods.maximise import Starts
 from data2ld.engine.methods.method import Seeds
+from data2ld.engine.methods.unstable import prevails, unstable_plant
 from data2ld.engine.noise.noise import with_noise_of
 from data2ld.engine.noise.objections import misfits
 from data2ld.engine.problem.design import Design
@@ -113,4 +114,8 @@ def fit_parts(method: Any, sample: Sample, seeds: Seeds) -> tuple[list[Part], li
     if sample.design.system.noise.auto:
         contest = Contest(method, sample, seeds)
         return contest.parts, contest.table
-    return [Part(sample.rows, run_method(method, sample, seeds), np.ones(len(sample.rows), bool))], []
+    fits = run_method(method, sample, seeds)
+    if not (plant := unstable_plant(method, sample, seeds)):
+        return [Part(sample.rows, fits, np.ones(len(sample.rows), bool))], []
+    kept = prevails(smooth := run_method(plant, sample, seeds), fits)
+    return [Part(sample.rows, fits, ~kept), Part(sample.rows, smooth, kept)], []

@@ -20,7 +20,6 @@ from data2ld.engine.methods.maximise import Route, Starts, by_scoring, distinct
 from data2ld.engine.methods.method import Count, Method, Seeds, Stderr
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
-from data2ld.engine.search.growth import EXPLOSIVE, growth_at_starts
 from data2ld.engine.search.optimum import Outcome
 from data2ld.engine.smoothing.basin import find_basin, top_of_ladder
 from data2ld.engine.smoothing.basis import is_automatic
@@ -57,20 +56,14 @@ class Data2LD(Method):
     iterations: Count = 500
     stderr: Stderr = "model"
 
-    def _smooths(self, sample: Sample) -> bool:
-        """Whether the answer is a smooth, and not the exact solution that is the ladder's limit."""
-        design = sample.design
-        unstable = not design.unsmoothable and growth_at_starts(design) > EXPLOSIVE
-        return self.rho != "converge" or not is_automatic(design) or unstable
-
     def _outcome(self, sample: Sample) -> Outcome:
         """The best optimum of the exact solution."""
         first = find_basin(sample, self.iterations)
         return Outcome(sample, first, self.iterations, partial(top_of_ladder, sample, self.iterations))
 
     def _fit(self, sample: Sample, seeds: Seeds) -> Fits:
-        if self._smooths(sample):
-            return replace(self._smooth(Family(sample, self.iterations)), has_path=True)
+        if self.rho != "converge" or not is_automatic(sample.design):
+            return self._smooth(Family(sample, self.iterations))
         fits, design = self._outcome(sample).fits(), sample.design
         if design.unsmoothable:
             return fits
@@ -88,7 +81,7 @@ class Data2LD(Method):
         if self.rho == "gcv":
             jobs, solve = by_gcv(family, ladder.descend(jobs, ladder.step / 2)), at_fixed_gamma(family)
         fits = smooth_fits(family, jobs, refine(family, jobs, solve))
-        return outcome.noted(fits, taken) if outcome else fits
+        return replace(outcome.noted(fits, taken) if outcome else fits, has_path=True)
 
     def _route(self, seeds: Seeds) -> Route | None:
         def squares(sample: Sample, rows: Indices) -> Starts:

@@ -15,7 +15,7 @@ import numpy as np
 from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.status import FAILED
-from data2ld.engine.inference.fits import Alternative, Fits
+from data2ld.engine.inference.fits import Fits
 from data2ld.engine.inference.verdicts import Verdicts
 from data2ld.engine.kernels.trust_region import CONVERGED, EXHAUSTED
 from data2ld.engine.likelihood.general import Likelihood, Maxima
@@ -29,7 +29,7 @@ from data2ld.engine.search.growth import is_explosive, usable
 from data2ld.engine.search.limits import find_limits
 from data2ld.engine.search.pool import WINDOW, excess
 from data2ld.engine.search.rank import Ranking, rank
-from data2ld.engine.search.report import report_alternatives, report_limits
+from data2ld.engine.search.report import report_limits, with_rivals
 
 _FINEST = 2e-4  # standard errors. Scoring converges linearly, so that further digits are dear
 _HEATS = 3, 10  # evaluations, after each of which the hopeless starts drop out
@@ -139,21 +139,6 @@ def _fits(likelihood: Likelihood, best: Maxima, work: Array) -> Fits:
     return noisy_fits(likelihood, best, verdicts, work, {"evaluations": work.astype(np.int64)})
 
 
-def _with_rivals(likelihood: Any, ranking: Ranking, fits: Fits) -> Fits:
-    design, rivals = fits.sample.design, ranking.rivals
-    alternatives: dict[int, list[Alternative]] = {}
-    for row, point, loglik in zip(
-        rivals.source.tolist(), rivals.points, likelihood.loglik(rivals), strict=True
-    ):
-        alternatives.setdefault(row, []).append(Alternative(point[design.unknowns.theta], float(loglik)))
-    for row, others in alternatives.items():
-        best = Alternative(fits.theta[row], likelihood.loglik(ranking.chosen[[row]]).item())
-        report_alternatives(
-            fits.verdicts, design, row, best, others, ranking.relabelled[rivals.source == row]
-        )
-    return replace(fits, alternatives=alternatives)
-
-
 def maximise(sample: Sample, route: Route, starts: Starts | None = None) -> Fits:
     """`starts` are the route's for this sample, if they are known."""
     likelihood: Any = Likelihood(sample)
@@ -169,7 +154,7 @@ def maximise(sample: Sample, route: Route, starts: Starts | None = None) -> Fits
         best[returned.source] = returned
         fits = _fits(likelihood, best, work)
     report_limits(fits.verdicts, sample.design, limits)
-    return _with_rivals(likelihood, ranking, replace(fits, one_sided=limits))
+    return with_rivals(likelihood, ranking, replace(fits, one_sided=limits))
 
 
 def refuse_impossible(fits: Fits) -> None:

@@ -5,7 +5,7 @@ worse there, it is walked back until the likelihood ratio rules it out: that is 
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +14,16 @@ from data2ld.engine.inference.covariance import student
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.trust_region import CONVERGED
 from data2ld.engine.likelihood.objective import Objective, Optima
+from data2ld.engine.search.descent import budget
 from data2ld.engine.search.pool import firsts
 from data2ld.engine.search.roles import roles
 from data2ld.engine.search.sampling import visible_steps
 
 _WEAK = 0.3  # a standard error over its estimate
-_MOST_PROBED = 8  # parameters of one fit
+_MOST_PROBED, _SOLUTIONS = 8, 200  # parameters of one fit, and the solutions that each may take
 _OUTWARDS = 3.0, 10.0, 30.0  # one after the other
 _BACK, _MOST_STEPS, _BISECTIONS = 2.0, 64, 6
+_TOLERANCE, _EVALUATIONS = 0.003, 40
 _FLAT = 1e-4  # of −2 log L
 _RUNAWAY = 100  # times the expected size
 
@@ -37,13 +39,8 @@ class _Walks:
     def __init__(
         self, objective: Objective, optima: Optima, places: Indices, outwards: Array, cut: Array
     ) -> None:
-        self.objective, self.optima, self.places, self.outwards, self.cut = (
-            objective,
-            optima,
-            places,
-            outwards,
-            cut,
-        )
+        self.objective, self.optima = objective, optima
+        self.places, self.outwards, self.cut = places, outwards, cut
         self.loglik = objective.loglik(optima)
 
     def move(self, walks: Indices, here: Optima, factor: Array | float) -> tuple[Optima, Array]:
@@ -52,14 +49,14 @@ class _Walks:
         held = np.arange(points.shape[1]) == self.places[walks, None]
         points[held] *= factor ** self.outwards[walks]
         points = points.clip(design.unknowns.lower, design.unknowns.upper)
-        how: dict[str, Any] = {
-            "held": held,
-            "logarithmic": roles(design).logarithmic,
-            "tolerance": 0.003,
-            "evaluations": 40,
-        }
-        how["steps"] = visible_steps(design)
-        found = self.objective.resume(replace(here, points=points), **how)
+        found = self.objective.resume(
+            replace(here, points=points),
+            held=held,
+            logarithmic=roles(design).logarithmic,
+            tolerance=_TOLERANCE,
+            evaluations=_EVALUATIONS,
+            steps=visible_steps(design),
+        )
         return found, np.fmin(2 * (self.loglik[walks] - self.objective.loglik(found)), np.inf)
 
     def open_ended(self) -> Indices:
@@ -100,7 +97,7 @@ def _suspects(fits: Fits) -> tuple[Indices, Indices, Array]:
     if not weak.any():
         return np.arange(0), np.arange(0), np.zeros(0)
     weak &= roles(design).logarithmic[design.unknowns.theta] & (fits.freedom[:, None] > 1)
-    weak &= weak.cumsum(axis=1) <= _MOST_PROBED
+    weak &= weak.cumsum(axis=1) <= min(_MOST_PROBED, budget(design) // _SOLUTIONS)
     endless = np.isinf(np.where(fits.theta > 0, design.upper, design.lower))
     vanishing = roles(design).divisors[design.unknowns.theta] & (design.lower <= 0) & (design.upper >= 0)
     rows, columns, down = np.nonzero(np.stack([weak & endless, weak & vanishing], axis=2))

@@ -2,63 +2,101 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
-from data2ld.engine.inference.fits import Alternative, Fits
+from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.trust_region import CONVERGED
 from data2ld.engine.likelihood.objective import Objective, Optima
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.search import report
-from data2ld.engine.search.descent import FINE, Descent, is_poor
+from data2ld.engine.search.descent import Descent, finest, is_poor
 from data2ld.engine.search.growth import EXPLOSIVE, growth, usable
 from data2ld.engine.search.limits import find_limits
 from data2ld.engine.search.poles import modes
-from data2ld.engine.search.pool import EQUAL, WINDOW, Pool, excess, firsts
-from data2ld.engine.search.rank import rank
+from data2ld.engine.search.pool import EQUAL, WINDOW, Pool, excess, least
+from data2ld.engine.search.rank import Ranking, rank
 from data2ld.engine.search.rounds import Search
 from data2ld.engine.search.sampling import sampling
 
 _FIRST_EVALUATIONS = 40
 _UNEXPLAINED = 0.25  # the share of a series' variance that a convincing fit may leave
 _FINALISTS = 2 * WINDOW
-_CANDIDATES = 5
+_NEXT_BEST = 5
 _DIGIT = 0.05  # in logarithms: optima that agree so far are finished only once
-
 
 # For some data sets, those that have a smooth fit, with its θ and log-likelihood. It may be unstable.
 Smooth = Callable[[Indices], tuple[Indices, Array, Array]]
 
 
+class Findings(NamedTuple):
+    """Of a search, beside the optima."""
+
+    pool: Pool
+    ranking: Ranking
+    once: Indices  # data sets whose best optimum was reached only once
+    cornered: Indices  # those whose best is poor, and on a bound
+    unstable: dict[int, Array]  # θ of a better optimum that cannot be simulated
+
+
 def _convinces(sample: Sample, optima: Optima) -> Mask:
     """Whether the fit explains the data, with no mode that explodes or could turn unseen in a gap."""
     design, seen = sample.design, sampling(sample.design)
-    explains = (optima.groups.value < _UNEXPLAINED * design.counts * sample.spread).any(axis=1)
-    tame = np.ones(len(optima), bool)
-    for theta in (optima.points[:, design.unknowns.theta], *[sample.start] * bool(sample.given.any())):
-        poles = modes(design).spectrum(theta).poles
-        tame &= (poles.imag.max(axis=1) * seen.widest_gap < np.pi / 2) & (
-            poles.real.max(axis=1) * seen.span < EXPLOSIVE
-        )
-    return np.asarray((optima.state == CONVERGED) & ~is_poor(sample, optima) & explains & tame)
+    convinces = (optima.groups.value < _UNEXPLAINED * design.counts * sample.spread).any(axis=1)
+    convinces &= (optima.state == CONVERGED) & ~is_poor(sample, optima)
+    poles = modes(design).spectrum(optima.points[:, design.unknowns.theta]).poles
+    convinces &= poles.imag.max(axis=1) * seen.widest_gap < np.pi / 2
+    convinces &= poles.real.max(axis=1) * seen.span < EXPLOSIVE
+    if sample.given.any():  # a start may ask for an alias
+        convinces &= ~(modes(design).spectrum(sample.start).poles.imag.max(axis=1) > seen.nyquist)
+    return np.asarray(convinces)
 
 
 def _finalists(sample: Sample, pool: Pool) -> Pool:
     """Those near the best that may be returned, each once."""
     among = usable(sample.design, pool.source, pool.score, pool.explosive)
     near = excess(pool.source, pool.score, among) <= _FINALISTS
-    near[firsts(pool.source, excess(pool.source, pool.score, among & pool.converged) == 0)] = True
+    near[least(pool.source, pool.score, among & pool.converged)] = True
     pool = pool[near]
-    theta = pool.points[:, sample.design.unknowns.theta]
-    marks = np.column_stack(
-        [pool.source, np.sign(theta), np.nan_to_num(np.rint(np.log(np.abs(theta)) / _DIGIT))]
-    )
-    order = np.argsort(pool.score, kind="stable")
+    theta, order = pool.points[:, sample.design.unknowns.theta], np.argsort(pool.score, kind="stable")
+    sizes = np.nan_to_num(np.rint(np.log(np.abs(theta)) / _DIGIT))
+    marks = np.column_stack([pool.source, np.sign(theta), sizes])
     return pool[np.sort(order[np.unique(marks[order], axis=0, return_index=True)[1]])]
+
+
+def _unstable_rivals(
+    sample: Sample, best: Pool, rivals: list[tuple[Indices, Array, Array]]
+) -> dict[int, Array]:
+    """Of `rivals` (data sets, θ and score), the best of each data set, if it clearly beats the `best`."""
+    source, theta, score = map(np.concatenate, zip(*rivals, strict=True))
+    better = score < best.score[np.searchsorted(best.source, source)] - WINDOW
+    better &= growth(sample.design, theta) > EXPLOSIVE
+    return {int(source[k]): theta[k] for k in least(source, score, better)}
+
+
+def _search(descent: Descent, rows: Indices, first: Array, smooth: Smooth | None) -> Findings:
+    sample, unknowns = descent.sample, descent.design.unknowns
+    search, smooths = Search(descent, rows, first), []
+    search.explore()
+    if smooth and len(poor := rows[search.best(rows).poor]):
+        source, theta, loglik = smooth(poor)
+        search.add(source, theta)
+        smooths.append((source, theta, -2 * loglik))
+    search.seek_twins()
+    finalists = _finalists(sample, search.pool)
+    finished = descent.pool(optima := descent.finish(finalists.source, finalists.points, finalists.precision))
+    allowed = usable(sample.design, finished.source, finished.score, finished.explosive)
+    ranking, pool = rank(descent.objective, optima[allowed]), search.pool.followed_by(finished)
+    best, wild = descent.pool(ranking.chosen), pool[pool.explosive]
+    once = best.converged & (search.hits(search.best(rows)) < 2) & search.affordable
+    on_bound = ((best.points <= unknowns.lower) | (best.points >= unknowns.upper)).any(axis=1)
+    unstable = _unstable_rivals(
+        sample, best, [*smooths, (wild.source, wild.points[:, unknowns.theta], wild.score)]
+    )
+    return Findings(pool, ranking, rows[once], rows[on_bound & best.poor & best.converged & ~once], unstable)
 
 
 class Outcome:
@@ -76,107 +114,51 @@ class Outcome:
         rows: Indices | None = None,
     ) -> None:
         self.sample, self.design, self.objective = sample, sample.design, Objective(sample)
-        self._alternatives: dict[int, list[Alternative]] = {}
-        self._notes: list[tuple[int, Callable[..., None]]] = []
-        self._pool: Pool | None = None
+        self._findings: Findings | None = None
         if rows is None and self.design.parameters and self.design.keep("hard", lambda: is_hard(self.design)):
             rows = sample.rows
-        how: dict[str, Any] = (
-            {"tolerance": FINE, "evaluations": min(evaluations, _FIRST_EVALUATIONS)} if rows is None else {}
-        )
-        self.optima = self.objective.minimise(sample.rows, first, **how)
         if rows is None:
-            self.objective.settle(self.optima, **how)
+            self.optima = self._polish(first, min(evaluations, _FIRST_EVALUATIONS))
             rows = np.flatnonzero(~_convinces(sample, self.optima))
+            first = self.optima.points[:, self.design.unknowns.theta]
+        else:
+            self.optima = self.objective.evaluate(sample.rows, first)
         self._work = self.optima.evaluations.astype(np.float64)
         if len(rows) and self.design.parameters:
-            self._search(Descent(self.objective, evaluations), rows, smooth)
+            descent = Descent(self.objective, evaluations)
+            self._findings = _search(descent, rows, first[rows], smooth)
+            self.optima[rows] = self._findings.ranking.chosen
+            self._work += descent.spent
 
-    def _search(self, descent: Descent, rows: Indices, smooth: Smooth | None) -> None:
-        places, start = self.design.unknowns.theta, self.sample.start
-        first = self.optima.points[rows][:, places]
-        search = Search(descent, descent.explore(rows, first, patient=True))
-        search.add(moved := rows[(first != start[rows]).any(axis=1)], start[moved])
-        search.explore()
-        if smooth and len(poor := rows[search.best(rows).poor]):
-            source, theta, loglik = smooth(poor)
-            search.add(source, theta)
-            wild = growth(self.design, theta) > EXPLOSIVE
-            unstable = [(source[wild], theta[wild], loglik[wild])]
-        else:
-            unstable = []
-        search.seek_twins()
-        finalists = _finalists(self.sample, search.pool)
-        optima = descent.finish(finalists.source, finalists.points, finalists.precision)
-        finished = descent.pool(optima)
-        optima = optima[usable(self.design, finished.source, finished.score, finished.explosive)]
-        self.optima[rows], rivals, relabelled = rank(self.objective, optima)
-        self._pool, self._work = search.pool.followed_by(finished), self._work + descent.spent
-        self._note_rivals(rivals, relabelled)
-        self._note_doubts(search)
-        explosive = self._pool[self._pool.explosive]
-        unstable.append((explosive.source, explosive.points[:, places], -explosive.score / 2))
-        self._note_explosive(*map(np.concatenate, zip(*unstable, strict=True)))
+    def _polish(self, theta: Array, evaluations: int) -> Optima:
+        objective, tolerance = self.objective, finest(self.design)
+        optima = objective.minimise(self.sample.rows, theta, tolerance=tolerance, evaluations=evaluations)
+        objective.settle(optima, tolerance=tolerance, evaluations=evaluations)
+        return optima
 
     @property
     def candidates(self) -> tuple[Indices, Array]:
         """Data sets and points: the optima, their rivals, and the next best, which other noise may prefer."""
-        sources, points = [self.optima.source], [self.optima.points]
-        if (pool := self._pool) is not None:
-            rivals = _finalists(self.sample, pool)
-            sources, points = [*sources, rivals.source], [*points, rivals.points]
+        parts: list[Optima | Pool] = [self.optima]
+        if self._findings:
+            pool = self._findings.pool
+            parts.append(_finalists(self.sample, pool))
             left = pool.converged & ~pool.explosive
-            for _ in range(_CANDIDATES):
+            for _ in range(_NEXT_BEST):
                 left = left & (excess(pool.source, pool.score, left) > EQUAL)
-                own = pool[firsts(pool.source, excess(pool.source, pool.score, left) == 0)]
-                sources, points = [*sources, own.source], [*points, own.points]
-        return np.concatenate(sources), np.concatenate(points)
-
-    def _note_rivals(self, rivals: Optima, relabelled: Mask) -> None:
-        theta, loglik = self.design.unknowns.theta, self.objective.loglik(self.optima)
-        for row, point, own in zip(
-            rivals.source.tolist(), rivals.points, self.objective.loglik(rivals), strict=True
-        ):
-            self._alternatives.setdefault(row, []).append(Alternative(point[theta], float(own)))
-        for row, others in self._alternatives.items():
-            best = Alternative(self.optima.points[row, theta], loglik[row])
-            self._notes.append(
-                (
-                    row,
-                    partial(
-                        report.report_alternatives,
-                        design=self.design,
-                        best=best,
-                        others=others,
-                        relabelled=relabelled[rivals.source == row],
-                    ),
-                )
-            )
-
-    def _note_doubts(self, search: Search) -> None:
-        best, unknowns = search.best(search.rows), self.design.unknowns
-        points = self.optima.points[search.rows]
-        once, bound = (
-            search.hits(best) < 2,
-            ((points <= unknowns.lower) | (points >= unknowns.upper)).any(axis=1),
-        )
-        for k in np.flatnonzero((once | (bound & best.poor)) & (self.optima.state[search.rows] == CONVERGED)):
-            self._notes.append((search.rows[k], partial(report.report_doubt, once=once[k])))
-
-    def _note_explosive(self, source: Indices, theta: Array, loglik: Array) -> None:
-        better = 2 * (loglik - self.objective.loglik(self.optima)[source]) > WINDOW
-        for k in firsts(source, excess(source, -loglik, better) == 0):
-            self._notes.append(
-                (source[k], partial(report.report_explosive, design=self.design, theta=theta[k]))
-            )
+                parts.append(pool[least(pool.source, pool.score, left)])
+        return np.concatenate([x.source for x in parts]), np.concatenate([x.points for x in parts])
 
     def noted(self, fits: Fits, rows: Indices) -> Fits:
         """With the search's warnings and alternatives, for these data sets."""
-        wanted = set(rows.tolist())
-        for row, note in self._notes:
-            if row in wanted:
-                note(fits.verdicts, row=row)
-        return replace(fits, alternatives={row: x for row, x in self._alternatives.items() if row in wanted})
+        if not (found := self._findings):
+            return fits
+        report.report_doubts(fits.verdicts, *(np.intersect1d(x, rows) for x in (found.once, found.cornered)))
+        for row in found.unstable.keys() & rows.tolist():
+            report.report_unstable(fits.verdicts, self.design, row, found.unstable[row])
+        chosen, rivals, relabelled = found.ranking
+        wanted = np.isin(rivals.source, rows)
+        return report.with_rivals(self.objective, Ranking(chosen, rivals[wanted], relabelled[wanted]), fits)
 
     def fits(self) -> Fits:
         fits = self.objective.fits(self.optima, work=self._work)

@@ -20,7 +20,7 @@ class Pool(Rows):
     converged: Mask
     poor: Mask  # whether the residuals are clearly larger than the data's own roughness
     explosive: Mask  # whether it cannot be simulated forward
-    fresh: Mask  # whether it is evidence for its optimum, as it did not start with that optimum's poles
+    fresh: Mask  # whether it is evidence for its optimum, as it started neither near it nor as its twin
 
 
 def excess(source: Indices, key: Array, among: Mask | bool = True) -> Array:
@@ -35,3 +35,8 @@ def firsts(source: Indices, among: Mask) -> Indices:
     """For each data set that has any, in their order, the first of those `among` which to choose."""
     chosen = np.flatnonzero(among)
     return np.asarray(chosen[np.unique(source[chosen], return_index=True)[1]])
+
+
+def least(source: Indices, key: Array, among: Mask) -> Indices:
+    """Likewise, the one with the least key."""
+    return firsts(source, excess(source, key, among) == 0)

@@ -7,7 +7,7 @@ Among those that the data cannot tell from the best, each of these breaks the ti
 3. the best fit;
 4. the fewest negative parameters of any kind;
 5. the fastest unobserved states;
-6. undetermined parameters nearest their expected size, the smallest phases, and the largest rates by name.
+6. undetermined parameters nearest their expected size, the largest rates by name, and the smallest phases.
 """
 
 from collections.abc import Iterator
@@ -76,10 +76,11 @@ def _preferences(
     yield score, EQUAL
     yield negative.sum(axis=1), 0
     yield -_hidden_speed(design, theta), _ALIKE
-    yield np.where(np.isinf(stderr), np.abs(np.log(np.abs(theta) / sample.scale[rows])), 0.0).sum(axis=1), 1
-    yield (np.abs(theta / sample.scale[rows]) * ~(by_ratio | linear)).sum(axis=1), 0.1
+    sizes = np.abs(theta / sample.scale[rows])
+    yield np.where(np.isinf(stderr), np.abs(np.log(sizes)), 0.0).sum(axis=1), 1
     for column in sorted(np.flatnonzero(by_ratio), key=design.parameters.__getitem__)[:_MOST_RIVALS]:
-        yield np.where(np.isfinite(stderr[:, column]), -np.log(np.abs(theta[:, column])), 0.0), _ALIKE
+        yield -np.log(sizes[:, column]), _ALIKE
+    yield (sizes * ~(by_ratio | linear)).sum(axis=1), 0.1
     yield score, 1e-6
 
 

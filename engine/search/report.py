@@ -1,17 +1,20 @@
 """What the search has to tell: rival optima, its own doubts, and one-sided limits."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
-from data2ld.engine.base.arrays import Array, Mask
+from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.base.status import Flag
 from data2ld.engine.inference.doubts import listed
-from data2ld.engine.inference.fits import Alternative
+from data2ld.engine.inference.fits import Alternative, Fits
 from data2ld.engine.inference.verdicts import Verdicts
+from data2ld.engine.likelihood.objective import Objective
 from data2ld.engine.problem.design import Design
 from data2ld.engine.search.poles import modes
 from data2ld.engine.search.pool import EQUAL
+from data2ld.engine.search.rank import Ranking
 
 _SHOWN = 3  # optima in a warning
 _DIFFERENT = 0.01  # the share by which a value must differ to be shown
@@ -25,42 +28,45 @@ def _values(design: Design, theta: Array, shown: Mask) -> str:
     return listed([f"{design.parameters[k]} = {theta[k]:.4g}" for k in np.flatnonzero(shown)])
 
 
-def report_alternatives(
-    verdicts: Verdicts,
-    design: Design,
-    row: int,
-    best: Alternative,
-    others: list[Alternative],
-    relabelled: Mask,
-) -> None:
-    if distinct := [other for other, swap in zip(others, relabelled, strict=True) if not swap]:
-        parts = []
-        for theta, loglik in distinct[:_SHOWN]:
-            gain = 2 * (loglik - best.loglik)
-            fit = (
-                ""
-                if abs(gain) <= EQUAL
-                else f" (−2 log L is {abs(gain):.2g} {'lower' if gain > 0 else 'higher'})"
-            )
-            parts.append(
-                _values(design, theta, _differing(best.theta, theta) | ~_differing(best.theta, theta).any())
-                + fit
-            )
-        parts += [f"{len(distinct) - _SHOWN} more"] * (len(distinct) > _SHOWN)
-        which = "another optimum" if len(distinct) == 1 else f"{len(distinct)} other optima"
-        verdicts.warn(
-            row,
-            Flag.ALTERNATIVES,
-            f"The data cannot tell this fit from {which}: {'; or '.join(parts)}. The standard errors are "
-            "for this one alone. To choose, give start values near the one that you mean, or bounds.",
-        )
-    elif others:
+def _describe(design: Design, best: Alternative, other: Alternative) -> str:
+    differing, gain = _differing(best.theta, other.theta), 2 * (other.loglik - best.loglik)
+    values = _values(design, other.theta, differing | ~differing.any())
+    fit = f" (−2 log L is {abs(gain):.2g} {'lower' if gain > 0 else 'higher'})"
+    return values + fit * (abs(gain) > EQUAL)
+
+
+def _about_rivals(design: Design, best: Alternative, others: list[Alternative], relabelled: Mask) -> str:
+    if relabelled.all():
         swapped = np.any([_differing(best.theta, other.theta) for other in others], axis=0)
         names = listed([design.parameters[k] for k in np.flatnonzero(swapped)])
-        verdicts.warn(row, Flag.ALTERNATIVES, f"The fit is the same with labels swapped among {names}.")
+        return f"The fit is the same with labels swapped among {names}."
+    distinct = [others[k] for k in np.flatnonzero(~relabelled)]
+    parts = [_describe(design, best, other) for other in distinct[:_SHOWN]]
+    parts += [f"{len(distinct) - _SHOWN} more"] * (len(distinct) > _SHOWN)
+    which = "another optimum" if len(distinct) == 1 else f"{len(distinct)} other optima"
+    return (
+        f"The data cannot tell this fit from {which}: {'; or '.join(parts)}. The standard errors are for "
+        "this one alone. To choose, give start values near the one that you mean, or bounds."
+    )
 
 
-def report_explosive(verdicts: Verdicts, design: Design, row: int, theta: Array) -> None:
+def with_rivals(objective: Objective, ranking: Ranking, fits: Fits) -> Fits:
+    """With the ranking's rivals as their alternatives, and a warning that shows them."""
+    (chosen, rivals, relabelled), design = ranking, fits.sample.design
+    if not len(rivals):
+        return fits
+    best = dict(zip(chosen.source.tolist(), objective.loglik(chosen).tolist(), strict=True))
+    theta, loglik = rivals.points[:, design.unknowns.theta], objective.loglik(rivals).tolist()
+    alternatives = {}
+    for row in np.unique(rivals.source).tolist():
+        own = np.flatnonzero(rivals.source == row)
+        alternatives[row] = others = [Alternative(theta[k], loglik[k]) for k in own]
+        text = _about_rivals(design, Alternative(fits.theta[row], best[row]), others, relabelled[own])
+        fits.verdicts.warn(row, Flag.ALTERNATIVES, text)
+    return replace(fits, alternatives=alternatives)
+
+
+def report_unstable(verdicts: Verdicts, design: Design, row: int, theta: Array) -> None:
     pole = modes(design).spectrum(theta[None]).poles.real.max()
     verdicts.warn(
         row,
@@ -71,15 +77,12 @@ def report_explosive(verdicts: Verdicts, design: Design, row: int, theta: Array)
     )
 
 
-def report_doubt(verdicts: Verdicts, row: int, once: bool) -> None:
-    reason = (
-        "The best optimum was reached only once" if once else "The best fit found is poor, and on a bound"
-    )
-    verdicts.warn(
-        row,
-        Flag.DOUBTFUL_SEARCH,
-        f"{reason}, though the search went on, so a better one may exist. Try start values, or other bounds.",
-    )
+def report_doubts(verdicts: Verdicts, once: Indices, cornered: Indices) -> None:
+    advice = "though the search went on, so a better one may exist. Try start values, or other bounds."
+    for row in once:
+        verdicts.warn(row, Flag.DOUBTFUL_SEARCH, f"The best optimum was reached only once, {advice}")
+    for row in cornered:
+        verdicts.warn(row, Flag.DOUBTFUL_SEARCH, f"The best optimum is a poor fit on a bound, {advice}")
 
 
 def report_limits(

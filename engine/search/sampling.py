@@ -12,6 +12,7 @@ from data2ld.engine.problem.design import Design
 
 _OVERSAMPLING, _MOST_BINS = 4, 2**20
 _LEAST_STEPS, _STEPS = 200, 4
+_DENSEST = 16  # times the mean density of the samples: what bursts can show beyond that is not searched
 _MOST_BLOCKS = 16  # of a periodogram: more would add little
 
 
@@ -21,15 +22,17 @@ class Sampling(NamedTuple):
     slowest: float  # rate
     fastest: float
     nyquist: float  # the angular frequency above which another fits the same samples, or nearly so
+    highest: float  # that is searched
 
 
 def _sampling(design: Design) -> Sampling:
     each = [np.diff(np.union1d(run.times, [run.start, run.end])) for run in design.runs]
     gaps = np.concatenate(each)
     span = max(run.end - run.start for run in design.runs)
-    nyquist = math.pi / max(float(np.quantile(gaps, 0.25)), 2 * _OVERSAMPLING * span / _MOST_BINS)
+    nyquist, points = math.pi / float(np.quantile(gaps, 0.25)), max(len(run.times) for run in design.runs)
+    highest = min(nyquist, math.pi / span * min(_DENSEST * points, _MOST_BINS / (2 * _OVERSAMPLING)))
     briefest = min(float(np.quantile(gaps, 0.1)), *(float(own[0]) for own in each))
-    return Sampling(span, float(gaps.max()), 0.5 / span, 1.5 / briefest, nyquist)
+    return Sampling(span, float(gaps.max()), 0.5 / span, 1.5 / briefest, nyquist, highest)
 
 
 def sampling(design: Design) -> Sampling:
@@ -49,8 +52,10 @@ def peaks(design: Design, values: Array, count: int) -> Array:
     by its share of its own variance. Where there are too few peaks, they are repeated.
     """
     seen = sampling(design)
-    step = math.pi / (2 * seen.nyquist)
-    bins = min(fft.next_fast_len(math.ceil(_OVERSAMPLING * seen.span / step) + 8), _MOST_BINS)
+    step = math.pi / (2 * seen.highest)
+    bins = fft.next_fast_len(math.ceil(_OVERSAMPLING * seen.span / step) + 8)
+    if len(values) > 1 and len(values) * bins > _MOST_BINS:
+        return np.concatenate([peaks(design, half, count) for half in np.array_split(values, 2)])
     power = np.zeros((len(values), bins // 4 + 2))
     for run, _, rows in design.blocks[:: len(design.blocks) // _MOST_BLOCKS + 1]:
         own, grid = values[:, rows], np.zeros((len(values), bins))

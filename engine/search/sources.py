@@ -12,16 +12,20 @@ from functools import cached_property
 import numpy as np
 from numpy.random import Generator
 
-from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.likelihood.objective import Objective
+from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.moments import moments, move, put_at, retime
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.search.poles import Complex, Spectrum, modes
 from data2ld.engine.search.sampling import peaks, sampling
 
 _TIMES, _GAPS = 6, 3  # times that are scanned for each start; and gaps between samples that count as near
-_PEAKS = 12
+_PEAKS, _AT_PEAKS, _GREED = 12, 0.85, 8  # the share of frequencies at a peak, and how they favour the highest
 _FAR, _EXACT = 3.0, 0.02  # by how much a start misses its poles, in logarithms
+# Shares of the starts: that stay unplaced if they miss; that try other signs, and of their knobs; that vary
+# two real poles at once, or a wave; and whose placing begins at the best fit.
+_UNPLACED, _SIGNED, _FLIPPED, _TWO_POLES, _NEW_WAVE, _FROM_BEST = 0.3, 0.25, 0.4, 0.4, 0.6, 0.6
 _PATIENT = 2  # rounds, after which signs are tried too
 
 
@@ -67,22 +71,18 @@ def _between(low: Array | float, high: Array | float, share: Array) -> Array:
 def _frequencies(round: Round, count: int) -> Array:
     """(starts, count): mostly the high peaks, and now and then any frequency that the sampling can show."""
     seen, found = sampling(round.sample.design), round.peaks
-    ranks = np.arange(1, found.shape[1] + 1)
-    lots = -np.log1p(-round.uniform(len(ranks))) * ranks ** _between(
-        1, 8, round.uniform(1)
-    )  # none is drawn twice
+    ranks, greed = np.arange(1, found.shape[1] + 1), _between(1, _GREED, round.uniform(1))
+    lots = -np.log1p(-round.uniform(len(ranks))) * ranks**greed  # so that none is drawn twice
     chosen = np.take_along_axis(found, lots.argsort(axis=1)[:, np.arange(count) % len(ranks)], 1)
-    anywhere = _between(1 / seen.span, seen.nyquist, round.uniform(count))
-    return np.where(round.uniform(count) < 0.85, chosen, anywhere)
+    anywhere = _between(1 / seen.span, seen.highest, round.uniform(count))
+    return np.where(round.uniform(count) < _AT_PEAKS, chosen, anywhere)
 
 
 def _draw(round: Round, size: int, pairs: Array) -> Spectrum:
-    """(starts, size): stable poles that the data could show, of which the first 2 × `pairs` oscillate."""
+    """`size` stable poles that the data could show, of which the first 2 × `pairs` oscillate; and waves."""
     seen = sampling(round.sample.design)
     poles = -_between(seen.slowest, max(seen.fastest, 8 * seen.slowest), round.uniform(size)) + 0j
     waves = modes(round.sample.design).waves
-    if not waves and not pairs.any():
-        return Spectrum(poles, np.empty((len(poles), 0)))
     drawn = _frequencies(round, size // 2 + waves)
     drawn = np.take_along_axis(drawn, round.uniform(drawn.shape[1]).argsort(axis=1), 1) if waves else drawn
     frequencies = drawn[:, waves:]
@@ -105,13 +105,10 @@ def _draw_pairs(round: Round, theta: Array) -> Array:
     return np.asarray(np.where(most, drawn, (poles.imag > 0.1 * np.abs(poles)).sum(axis=1)))
 
 
-def _flipped(round: Round, theta: Array, chance: Array | float) -> Array:
-    """With the signs of some knobs changed, where their bounds allow."""
-    design = round.sample.design
-    knobs = modes(design).knobs
-    flip = ((round.uniform(len(knobs)) < chance)[:, None, :] & knobs.T).any(axis=2)
-    flip &= modes(design).by_ratio & (design.lower < -theta) & (-theta < design.upper)
-    return np.where(flip, -theta, theta)
+def _flipped(design: Design, theta: Array, knobs: Mask) -> Array:
+    """With the signs of these knobs (starts, knobs) changed, where their bounds allow."""
+    flip = (knobs[:, None, :] & modes(design).knobs.T).any(axis=2) & modes(design).by_ratio
+    return np.where(flip & (design.lower < -theta) & (-theta < design.upper), -theta, theta)
 
 
 def _anywhere(round: Round) -> tuple[Array, Array]:
@@ -122,7 +119,9 @@ def _anywhere(round: Round) -> tuple[Array, Array]:
     theta, scale = sample.guess(rows, stretch, 1)
     theta = model.turn(theta, scale, 3 * round.uniform(len(model.knobs)) - 1.5)
     if round.number >= _PATIENT:
-        theta = _flipped(round, theta, 0.4 * (round.uniform(1) < 0.25))
+        theta = _flipped(
+            sample.design, theta, round.uniform(len(model.knobs)) < _FLIPPED * (round.uniform(1) < _SIGNED)
+        )
     if timed := moments(sample.design):
         theta = put_at(sample.design, theta, scale, round.uniform(len(timed)))
     return theta, scale
@@ -134,7 +133,7 @@ def scattered(round: Round) -> Array:
     if not model.placeable:
         return round.shaped(theta)
     placed, miss = model.place(theta, scale, _draw(round, model.size, _draw_pairs(round, theta)))
-    keep = (miss > _FAR) & (round.uniform() < 0.3)
+    keep = (miss > _FAR) & (round.uniform() < _UNPLACED)
     return round.shaped(np.where(keep[:, None], theta, placed))
 
 
@@ -157,13 +156,13 @@ def varied(round: Round) -> Array | None:
     order = np.take_along_axis(round.uniform(model.size), rank, 1).argsort(axis=1, kind="stable")
     poles, two = np.take_along_axis(poles, order, 1), min(model.size, 2)
     pair = poles[:, 0].imag != 0
-    both = pair | ((poles[:, two - 1].imag == 0) & (round.uniform() < 0.4))
+    both = pair | ((poles[:, two - 1].imag == 0) & (round.uniform() < _TWO_POLES))
     new = _draw(round, two, both * _draw_pairs(round, theta))
-    wave = round.uniform(model.waves) < 0.6 / max(model.waves, 1)
+    wave = round.uniform(model.waves) < _NEW_WAVE / max(model.waves, 1)
     changed = ~wave.any(axis=1, keepdims=True) & np.column_stack([both | True, both])[:, :two]
     poles[:, :two] = np.where(changed, new.poles, poles[:, :two])
     frequencies = np.where(wave, new.frequencies, frequencies)
-    theta = np.where(round.uniform(1) < 0.6, round.each(round.best), theta)
+    theta = np.where(round.uniform(1) < _FROM_BEST, round.each(round.best), theta)
     return round.shaped(model.place(theta, scale, Spectrum(poles, frequencies))[0])
 
 
@@ -173,7 +172,7 @@ def scanned(round: Round) -> Array | None:
     model, seen = modes(design), sampling(design)
     if not round.number % 2 or not model.waves:
         return None
-    count = min(math.ceil(seen.nyquist * seen.span / math.pi), 24 * round.count)
+    count = min(math.ceil(seen.highest * seen.span / math.pi), 24 * round.count)
     theta, scale = round.best.repeat(count, axis=0), round.sample.scale[round.rows].repeat(count, axis=0)
     poles, frequencies = model.spectrum(theta)
     grid = (np.arange(count) + round.rng.random()) * math.pi / seen.span
@@ -242,19 +241,36 @@ def apart(round: Round) -> Array | None:
     return np.take_along_axis(points, chosen[:, None, run_of], axis=1)[:, :, unknowns.theta]
 
 
-def exchanged(round: Round) -> Array | None:
-    """Other parameters with the very poles of the best fit: its twins are among them."""
-    model, theta = modes(round.sample.design), round.each(round.best)
-    if not model.placeable:
-        return None
-    wanted = Spectrum(*(round.each(x) for x in model.spectrum(round.best)))
-    speeds = np.log(np.abs(_tamed(round, wanted.poles)))
-    reach = 1 + 0.8 * np.ptp(speeds, axis=1, keepdims=True)
-    scale, signs = round.each(round.sample.scale[round.rows]), round.uniform(1) < 0.35
-    amounts = np.where(signs, 0.3, reach) * (2 * round.uniform(len(model.knobs)) - 1)
-    theta = _flipped(round, model.turn(theta, scale, amounts), signs * 1.2 / len(model.knobs))
-    placed, miss = model.place(theta, scale, wanted)
+def _with_best_poles(round: Round, theta: Array) -> Array:
+    """Those that can be given the very poles of the best fit."""
+    model, count = modes(round.sample.design), len(theta) // len(round.rows)
+    wanted = Spectrum(*(x.repeat(count, axis=0) for x in model.spectrum(round.best)))
+    placed, miss = model.place(theta, round.sample.scale[round.rows].repeat(count, axis=0), wanted)
     return round.shaped(np.where(miss[:, None] < _EXACT, placed, np.nan))
+
+
+def exchanged(round: Round) -> Array | None:
+    """The best fit's poles, shared out among the parameters in other ways: most twins are among them."""
+    model = modes(round.sample.design)
+    if not model.placeable or len(model.knobs) == 1:
+        return None
+    speeds = np.log(np.abs(_tamed(round, model.spectrum(round.best).poles)))
+    amounts = round.each(1 + np.ptp(speeds, axis=1, keepdims=True)) * (
+        2 * round.uniform(len(model.knobs)) - 1
+    )
+    scale = round.each(round.sample.scale[round.rows])
+    return _with_best_poles(round, model.turn(round.each(round.best), scale, amounts))
+
+
+def mirrored(round: Round) -> Array | None:
+    """The best fit's poles, with the sign of each knob in turn changed."""
+    design = round.sample.design
+    if not modes(design).placeable:
+        return None
+    count = len(modes(design).knobs)
+    theta = round.best.repeat(count, axis=0)
+    flipped = _flipped(design, theta, np.tile(np.eye(count, dtype=bool), (len(round.rows), 1)))
+    return _with_best_poles(round, np.where((flipped != theta).any(axis=1, keepdims=True), flipped, np.nan))
 
 
 SOURCES: list[Source] = [scattered, varied, scanned, retimed, neighbouring, apart]

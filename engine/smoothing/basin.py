@@ -9,7 +9,7 @@ from data2ld.engine.problem.sample import Sample
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.ladder import Ladder
 
-_FIRST_WIDTH, _LAST_WIDTH = 0.5, 0.5  # of the data's time scale, and of the span
+_FIRST_WIDTH, _LAST_WIDTH = 0.8, 0.2  # of the data's time scale, and of the span
 _ABOVE_SPAN = 8.0  # of height: there the curve all but solves the equation
 _FEW_COMPONENTS, _MOST_COMPONENTS = 6, 24  # beyond which a smooth costs more than it saves, or too much
 _MOST_ELEMENTS = 8_000
@@ -36,7 +36,7 @@ def find_basin(sample: Sample, evaluations: int) -> Array:
         ladder, jobs = begun
         jobs.height = np.maximum(ladder.height_of(_FIRST_WIDTH * sample.tau), 0.0)[jobs.source]
         top = ladder.height_of(np.full(len(theta), _LAST_WIDTH * ladder.family.span))
-        ladder.stride(jobs, top[jobs.source], widening=4.0, tolerance=3.0, evaluations=5)
+        ladder.stride(jobs, top[jobs.source], widening=4.0, tolerance=3.0, evaluations=8)
         theta[jobs.source] = jobs.theta
     return theta
 
