@@ -15,11 +15,12 @@ from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.trust_region import CONVERGED
 from data2ld.engine.likelihood.objective import Objective, Optima
 from data2ld.engine.search.descent import budget
+from data2ld.engine.search.poles import modes
 from data2ld.engine.search.pool import firsts
 from data2ld.engine.search.roles import roles
-from data2ld.engine.search.sampling import visible_steps
+from data2ld.engine.search.sampling import sampling, visible_steps
 
-_WEAK = 0.3  # a standard error over its estimate
+_WEAK, _WEAK_IF_FLEETING = 0.3, 0.05  # a standard error over its estimate; if a mode dies within a sample
 _MOST_PROBED, _SOLUTIONS = 8, 200  # parameters of one fit, and the solutions that each may take
 _OUTWARDS = 3.0, 10.0, 30.0  # one after the other
 _BACK, _MOST_STEPS, _BISECTIONS = 2.0, 64, 6
@@ -89,7 +90,9 @@ class _Walks:
 def _suspects(fits: Fits) -> tuple[Indices, Indices, Array]:
     """Data sets, parameters and directions. Parameters that only trade against each other are none."""
     design, size = fits.sample.design, np.abs(fits.theta)
-    weak = (fits.stderr() > _WEAK * size) & (size > 0) & ~fits.hidden
+    fleeting = -modes(design).spectrum(fits.theta).poles.real.min(axis=1) > sampling(design).fastest / 2
+    weak = fits.stderr() > np.where(fleeting, _WEAK_IF_FLEETING, _WEAK)[:, None] * size
+    weak &= (size > 0) & ~fits.hidden
     for row, spot in fits.blind.items():
         alone = np.linalg.norm(spot.directions[spot.theta], axis=1) > 0.999
         far = np.abs(np.log(size[row] / fits.sample.scale[row])) > np.log(_RUNAWAY)
