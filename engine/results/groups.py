@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 _NUMBERS = ("estimate", "stderr", "lower", "upper")
 _TOTALS = ("n_observations", "rss", "df", "loglik", "aic", "bic")
 _MOST_WARNINGS = 20  # in print
+_MOST_ALIKE = 3
+_NUMBER = re.compile(r"(?<![\w.])-?\d[\d,]*(?:\.\d+)?(?:e[+-]?\d+)?")
 
 
 class Group(NamedTuple):
@@ -169,20 +171,28 @@ class GroupFits(Mapping[str, FitResult | Unfitted]):
 
     @cached_property
     def warnings(self) -> list[str]:
-        """Why groups are not ok, and then their warnings. What several share is said once."""
-        said: dict[str, list[str]] = defaultdict(list)
-        for label, record in self._records.items():
-            if record["status"] != "ok":
-                said[f"{record['status'].replace('_', ' ').upper()}. {record['message']}"].append(label)
-        for label, record in self._records.items():
-            for warning in record["warnings"]:
-                said[warning].append(label)
-        return [
-            f"In all groups: {text}"
-            if len(labels) == len(self)
-            else f"In {self.column} {listed([shorten(x, 30) for x in labels])}: {text}"
-            for text, labels in said.items()
+        """Why groups are not ok, and then their warnings. What many share, but for numbers, is said once."""
+        said = [
+            (label, f"{x['status'].replace('_', ' ').upper()}. {x['message']}")
+            for label, x in self._records.items()
+            if x["status"] != "ok"
         ]
+        said += [(label, text) for label, x in self._records.items() for text in x["warnings"]]
+        alike: dict[str, dict[str, str]] = defaultdict(dict)
+        for label, text in said:
+            alike[_NUMBER.sub("#", text)].setdefault(label, text)
+        return [line for texts in alike.values() for line in self._merged(texts)]
+
+    def _merged(self, texts: Mapping[str, str]) -> list[str]:
+        """`texts` are by label, and differ only in their numbers."""
+        (first, text), *others = texts.items()
+        whom = f"{self.column} {listed([shorten(label, 30) for label in texts])}"
+        whom = "all groups" if len(texts) == len(self) else whom
+        if all(other == text for _, other in others):
+            return [f"In {whom}: {text}"]
+        if len(texts) > _MOST_ALIKE:
+            return [f"In {whom}, here with the numbers of {self.column} {shorten(first, 30)}: {text}"]
+        return [f"In {self.column} {shorten(label, 30)}: {own}" for label, own in texts.items()]
 
     def _facts(self) -> list[tuple[str, str]]:
         """How the table was read, over all groups."""

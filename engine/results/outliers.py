@@ -20,7 +20,7 @@ _CHANCE = 1e-3  # of a false alarm in a data set, if the noise is as the model s
 _LEAST_T = 8.0  # since real noise has longer tails
 _GROSS = 0.3  # of the value, or of the range of its series
 _APART = 0.5  # the gap that sets values apart from the rest, in ranges of the rest
-_STANDS_OUT = 4.0  # times the noise that neighbouring residuals show
+_STANDS_OUT = 6.0  # times the noise that neighbouring residuals show
 _DWARFS = 10.0  # times the median residual
 _MOST_REFITS = 3
 _MOST_NAMED = 3
@@ -81,6 +81,15 @@ def _suspects(design: Design, data: Observations, values: Array, fitted: Array) 
                 yield _Suspects(name, own[chosen], span)
 
 
+def _in_line(design: Design, values: Array, places: Indices) -> Mask:
+    """Whether each lies between its neighbours in time. If the curve misses it, the model is at fault."""
+    ends = [end for _, _, rows in design.blocks for end in (rows.start, rows.stop - 1)]
+    padded = np.pad(values, 1)
+    between = (values[places] - padded[places]) * (padded[places + 2] - values[places]) > 0
+    lone = ~np.isin(places - 1, places) & ~np.isin(places + 1, places)
+    return np.asarray(between & lone & ~np.isin(places, ends))
+
+
 def _convicted(design: Design, data: Observations, values: Array, suspects: _Suspects) -> dict[int, float]:
     """What the other samples predict, at the place of each outlier."""
     name, places, span = suspects
@@ -90,7 +99,7 @@ def _convicted(design: Design, data: Observations, values: Array, suspects: _Sus
     expected, curve = holdout.curve(name, places), holdout.curve(name, others)
     uncertainty = holdout.curve(name, places, variance=True)
     limit = max(_LEAST_T, -float(stdtrit(freedom, _CHANCE / 2 / len(values))))
-    guilty = _is_gross(values[places], expected, span)
+    guilty = _is_gross(values[places], expected, span) & ~_in_line(design, values, places)
     for power in (
         (0,) if design.system.noise.of(name).scale == "absolute" else (0, 2)
     ):  # of the curve in the noise

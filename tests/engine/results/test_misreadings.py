@@ -86,3 +86,10 @@ def test_samples_drawn_before_a_dose(method):
         model, t, noisy(troughs, 0.1), method=method
     )
     assert warnings(model, t, noisy(peaks, 0.1), method=method) == ""
+
+
+def test_a_lag_that_the_model_lacks_is_no_outlier():
+    t = np.array([0, 0.25, 0.5, 1, 2, 3, 5, 7, 9, 12, 24])
+    x = noisy(9 * (np.exp(-0.1 * t) - np.exp(-4 * t)), 0.05)
+    x[1] = 1.5
+    assert "outlier" not in warnings(Model(ORAL, initial={"t": 0, "x": 0}), t, x)
