@@ -22,7 +22,7 @@ SHAPES = {  # on times from 0 to 1
     ),
     "swing": (Model("x'' = -k*x - c*x'"), lambda t, r: np.exp(-t) * np.cos(5 * r * t)),
 }
-_OF_THE_FIT = re.compile("residuals of|determine|on its bound|optim|noise of")  # not the reader's
+_AFTER_THE_FIT = re.compile("ross outlier|initial time|initial value.* put at|drawn before")
 
 
 def _times(rng: np.random.Generator, count: int) -> Array:
@@ -57,8 +57,10 @@ def clean_table(seed: int) -> tuple[Model, pd.DataFrame]:
 
 
 def _warnings(model: Model, table: pd.DataFrame) -> list[str]:
-    said = fit(model, io.StringIO(table.to_csv(index=False))).warnings
-    return [x for x in said if not _OF_THE_FIT.search(x) and not x.startswith("The data on")]
+    """Those of the reader, but for its note on unobserved states, and those of the checks after the fit."""
+    result = fit(model, io.StringIO(table.to_csv(index=False)))
+    read = [x for x in result.observations.warnings if "counted as unobserved" not in x]
+    return read + [x for x in result.warnings if _AFTER_THE_FIT.search(x)]
 
 
 def _spoil(table: pd.DataFrame, kind: str, seed: int) -> pd.DataFrame:
