@@ -46,7 +46,7 @@ def findings(summary: xr.Dataset) -> list[Finding]:
 def _span(summary: xr.Dataset, shares: xr.DataArray) -> str:
     """From the least to the greatest, each with what sets its place apart."""
     ends = extreme(-shares), extreme(shares)
-    apart = [name for name in ends[0] if ends[0][name] != ends[1][name]]
+    apart = [name for name in ends[0] if shares.dropna(name, how="all").sizes[name] > 1]
     least, most = (
         percent(shares.sel(end)) + at(summary, {name: end[name] for name in apart}) for end in ends
     )
