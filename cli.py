@@ -254,6 +254,10 @@ def _write_study(result: Any, path: Path) -> None:
     Campaign.from_fit(result).save(path)
     command = shlex.join(["data2ld", "submit", str(path), "--store", str(path.with_suffix(".zarr"))])
     click.echo(f"Wrote the study. To run it: {command}", err=True)
+    if result.warnings:
+        click.echo(
+            "It takes this model and noise as true. To test a warning, edit its [truth] or [noise].", err=True
+        )
 
 
 @commands.command()
@@ -477,10 +481,8 @@ def replay(
 
     replayed = orchestrator.replay(store, at=at, **labels)
     _print(replayed, as_json)
-    if data:
-        replayed.save_data(data)
-        if (count := replayed.data["experiment"].nunique()) > 1:
-            click.echo(f"The file holds {count} experiments: fit it with --experiment experiment", err=True)
+    if data and (flags := replayed.save_data(data)):
+        click.echo(f"To fit the file, add: {shlex.join(flags)}", err=True)
     if plot:
         _save(replayed.plot(), plot)
     return 0 if replayed.status == "ok" else NO_RESULT

@@ -22,6 +22,7 @@ def main() -> None:
     import paper
     import peers
     import reading
+    import real_data
     import service_speed
 
     sections = {
@@ -33,6 +34,7 @@ def main() -> None:
         "study": service_speed.study,
         "overhead": service_speed.overhead,
         "scale": service_speed.scale,
+        "data": real_data.real_data,
         "ceilings": ceilings.ceilings,
         "crowd": crowd.crowd,
         "intervals": intervals.coverage,

@@ -28,3 +28,4 @@ class Flag(IntFlag):
     ON_CORNER = auto()  # an estimated time lies on a sampling time
     WEAK_NOISE = auto()  # the data show too little of their noise
     BIASED = auto()  # a basis, a prior or a lopsided posterior moves an estimate
+    DOUBTFUL_DATA = auto()  # in a campaign: reading its data set gave a warning

@@ -98,16 +98,20 @@ class Table:
 
 def natural(label: str) -> tuple[float, list[tuple[int, str]]]:
     """Orders 2 before 10, and run2 before run10."""
-    value = float(label) if re.fullmatch(r"-?\d+(\.\d+)?", label) else np.inf
-    return value, [(len(part) * part.isdigit(), part) for part in re.split(r"(\d+)", label)]
+    if re.fullmatch(r"-?\d+(\.\d+)?", label):
+        return float(label), [(len(label), label)]
+    return np.inf, [(len(part) * part.isdigit(), part) for part in re.split(r"(\d+)", label)]
 
 
 def label_rows(column: Column) -> tuple[list[str], NDArray[np.intp]]:
     """The column's labels in their natural order, "" for none, and the place among them of each row's."""
-    texts = ["" if text in ("NA", "#N/A", "<NA>") else text for text in column.texts()]
+    first, same = np.arange(len(column.cells)), slice(None)
+    if column.cells.dtype == TEXT:  # a long file repeats its labels, and each would be an object
+        _, first, same = np.unique(column.cells, return_index=True, return_inverse=True)  # type: ignore[assignment]
+    texts = ["" if text in ("NA", "#N/A", "<NA>") else text for text in column.take(first).texts()]
     labels = sorted(set(texts), key=natural)
     place = {label: index for index, label in enumerate(labels)}
-    return labels, np.array([place[text] for text in texts], np.intp)
+    return labels, np.array([place[text] for text in texts], np.intp)[same]
 
 
 def listing(names: list[str]) -> str:

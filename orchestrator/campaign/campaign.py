@@ -124,7 +124,8 @@ class Campaign:
         for table in keys.keys() & {"truth", "noise"}:
             keys[table] = {key: x for key, x in keys[table].items() if x != defaults[table][key]}
         keys["methods"] = {label: x for label, x in keys["methods"].items() if x != {"use": label}}
-        Path(path).write_text(as_toml({key: x for key, x in keys.items() if x != {}}), encoding="utf-8")
+        ordered = {key: keys[key] for key in CampaignTables.model_fields if keys.get(key, {}) != {}}
+        Path(path).write_text(as_toml(ordered), encoding="utf-8")
 
     def to_dict(self) -> dict[str, Any]:
         """The keys of the campaign's file, defaults included, ready for JSON or for `Campaign(**keys)`."""

@@ -95,7 +95,7 @@ def _value(parameter: Parameter, result: "FitResult") -> Any:
 
 def _truth(result: "FitResult") -> dict[str, Any]:
     system, runs = result.model._system, result.observations.experiments
-    observed = list(result.noise_sd)
+    observed = list(result._noise.laws)
     parameters = {p.name: _value(p, result) for p in system.parameters}
     experiments = [_experiment(run, system, observed) for run in runs]
     free = [
@@ -142,7 +142,7 @@ def _law(law: Law, factor: float) -> dict[str, Any]:
 
 def _noise(result: "FitResult") -> tuple[float, dict[str, Any]]:
     """Sigma, and the [noise] table."""
-    laws, process = {name: Law(sd=sd) for name, sd in result.noise_sd.items()}, dict[str, float]()
+    laws, process = result._noise.laws, result._noise.process
     sizes = {name: law.proportion or law.sd for name, law in laws.items()}
     sigma = max(sizes.values())
     factors = {name: max(size / sigma, _LEAST_FACTOR) if sigma else 1.0 for name, size in sizes.items()}

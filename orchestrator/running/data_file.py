@@ -1,6 +1,7 @@
 """A data set as the table that `fit` reads: a column for t, and one for each series and input."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,12 +21,26 @@ def data_table(observations: Observations, states: Sequence[str]) -> pd.DataFram
     return table.reset_index("experiment").reset_index(drop=True)
 
 
+def reading_flags(table: pd.DataFrame) -> list[str]:
+    """What `fit` must be told of such a table."""
+    weighted = [name for name in table if f"{name}_weight" in table]
+    flags = [word for name in weighted for word in ("--weights", f"{name}={name}_weight")]
+    return ["--experiment", "experiment"] * ("experiment" in table) + flags
+
+
 def _table(experiment: Experiment, states: Sequence[str]) -> pd.DataFrame:
     dose_times = np.zeros(0) if experiment.doses is None else experiment.doses.times
     named = {**experiment.series, **experiment.inputs}
+    named |= {
+        f"{name}_weight": replace(series, values=series.weights, censored=None)
+        for name, series in experiment.series.items()
+        if series.weights is not None
+    }
     table = pd.concat(
         {name: _column(series, dose_times) for name, series in named.items()}, axis=1, sort=True
     )
+    if (start := experiment.first_time) is not None and start < table.index[0][0] and start not in dose_times:
+        table = table.reindex(table.index.insert(0, (start, 0.0, 0)))  # the time of the initial values
     if (doses := experiment.doses) is not None:
         count, steady = len(dose_times), doses.intervals > 0
         kinds = np.where(doses.amounts == 0, _RESET, _RESET_AND_DOSE)

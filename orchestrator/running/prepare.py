@@ -97,6 +97,7 @@ def check(request: Request, store: Location) -> Checked:
     if old:
         _refuse_another_campaign(request, old)
     catalogue = Catalogue(campaign, request.directory) if campaign.real else None
+    warnings = catalogue.check() if catalogue else []
     layout = _lay_out(campaign, catalogue)
     users = user_modules(campaign)
     warm_up([load_method(campaign, label, {}) for label in campaign.grid["method"] if label not in users])
@@ -109,12 +110,10 @@ def check(request: Request, store: Location) -> Checked:
         review = review_code(old, stored_campaign(old), job, request.redo, catalogue)
         events = _events(request, old, layout, review)  # which refuses a change of code that is not allowed
     truth = None if catalogue else true_values(campaign, layout.axes)
-    return Checked(request, store, job, layout, truth, review, catalogue, data_notices(events))
+    return Checked(request, store, job, layout, truth, review, catalogue, warnings + data_notices(events))
 
 
 def _lay_out(campaign: Campaign, catalogue: Catalogue | None) -> Layout:
-    if catalogue:
-        catalogue.check()
     return Layout.plan(
         campaign.grid,
         {label: catalogue.digest(label) for label in catalogue.labels} if catalogue else campaign.replicates,

@@ -15,7 +15,7 @@ from data2ld.engine import FitResult, InputError, fit
 from data2ld.engine.internal import Observations, shorten, suggest
 from data2ld.orchestrator.campaign.campaign import Campaign
 from data2ld.orchestrator.running.changes import code_changes, present_code
-from data2ld.orchestrator.running.data_file import data_table
+from data2ld.orchestrator.running.data_file import data_table, reading_flags
 from data2ld.orchestrator.running.job import Batch, Job
 from data2ld.orchestrator.running.messages import one_line
 from data2ld.orchestrator.running.prepare import known_directory, make_job, stored_campaign
@@ -69,10 +69,11 @@ class Replay:
         replay = {"labels": dict(self.labels), **details, "data": self.data.to_dict("list")}
         return (self.result.to_dict() if self.result else fitted) | {"replay": replay}
 
-    def save_data(self, path: Location) -> None:
-        """Write the data, with their inputs and doses, as a CSV file that `fit` reads."""
+    def save_data(self, path: Location) -> list[str]:
+        """Write the data, with their inputs and doses, as a CSV file. Returns the flags that `fit` needs."""
         self._require_data()
         self._table.to_csv(path, index=False)
+        return reading_flags(self._table)
 
     def plot(self) -> "Figure":
         """The fit, or the data alone if there is none."""

@@ -17,6 +17,7 @@ from data2ld.orchestrator.running import registry
 from data2ld.orchestrator.running.detach import start_detached
 from data2ld.orchestrator.running.dispatch import Dispatcher
 from data2ld.orchestrator.running.job import CampaignError
+from data2ld.orchestrator.running.messages import one_line
 from data2ld.orchestrator.running.plan import Plan
 from data2ld.orchestrator.running.prepare import (
     Checked,
@@ -148,7 +149,7 @@ def _start(request: Request, store: Location, where: Where, detach: bool, progre
         raise InputError("A client cannot pass to a detached run. Give its address as scheduler instead.")
     checked = check(request, store)
     for notice in checked.notices if progress else ():
-        say(notice)
+        say(one_line(notice))
     if not detach:
         _execute(checked, where, progress)
         return read_status(Store(store))

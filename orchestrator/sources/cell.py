@@ -1,5 +1,6 @@
 """Fit the data sets of one cell: a pure function of the campaign, the labels and any real data."""
 
+import time
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import product
@@ -9,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from data2ld.engine import InputError
-from data2ld.engine.internal import Design, Observations, Status, derived_names, fit_batch, shorten
+from data2ld.engine.internal import Design, Flag, Observations, Status, derived_names, fit_batch, shorten
 from data2ld.orchestrator.campaign.campaign import Campaign
 from data2ld.orchestrator.sources import streams
 from data2ld.orchestrator.sources.bound import least_sd
@@ -64,7 +65,8 @@ class Cell:
     def source(self) -> Source:
         if self.scenario is None:
             return Recorded(self._campaign, self.model, self._records)
-        return self._solved or Generated(self.scenario, self.model, self._values | self._setting, self._key)
+        rivals, told = self._campaign.models.values(), self._values | self._setting
+        return self._solved or Generated(self.scenario, self.model, rivals, told, self._key)
 
     @cached_property
     def _targets(self) -> dict[str, float]:
@@ -133,6 +135,8 @@ class Cell:
             arrays[name][np.ix_(rows, columns)] = getattr(batch, name)
         for name in _BY_FIT:
             arrays[name][rows] = getattr(batch, name)
+        if any(lot.doubted):
+            arrays["flags"][rows[np.array(lot.doubted)]] |= np.uint32(Flag.DOUBTFUL_DATA)
         arrays["status"][rows] = _CODES[batch.status]
         for own, (state, column) in enumerate(zip(self.model.states, self._states, strict=True)):
             if state in lot.curves:
@@ -148,7 +152,7 @@ class Cell:
         """The store's variables, with a row for each of `replicates`, and the messages by replicate."""
         numbers = np.asarray(replicates, dtype=np.int64)
         arrays, messages, order = self._blank(len(numbers)), {}, np.argsort(numbers)
-        seeds = self._seeds(label, numbers)
+        seeds, started = self._seeds(label, numbers), time.perf_counter()
         for lot in self.source.lots(numbers):
             if isinstance(lot, Unusable):
                 messages[lot.replicate] = lot.message
@@ -156,13 +160,15 @@ class Cell:
             rows = order[np.searchsorted(numbers, lot.replicates, sorter=order)]
             try:
                 columns = self._columns_of(lot.design)
-                sides = {} if lot.sides is None else {"sides": lot.sides}
-                batch = fit_batch(lot.design, method, lot.values, seeds[rows], self._campaign.level, **sides)
+                level = self._campaign.level
+                batch = fit_batch(lot.design, method, lot.values, seeds[rows], level, sides=lot.sides)
             except InputError as error:
                 messages |= dict.fromkeys(lot.replicates.tolist(), str(error))
                 continue
             self._record(lot, batch, arrays, rows, columns)
             messages |= {int(lot.replicates[row]): text for row, text in batch.messages.items()}
+        if self._campaign.real:  # reading a data set is part of fitting it, as in `fit`
+            arrays["seconds"] += (time.perf_counter() - started - arrays["seconds"].sum()) / len(numbers)
         return arrays, messages
 
 

@@ -3,8 +3,9 @@
 import copy
 import inspect
 import random
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from data2ld.engine import InputError, Model
 from data2ld.engine.internal import Observations, load_object, read_data
 from data2ld.orchestrator.campaign.scenario import Scenario
 from data2ld.orchestrator.sources import streams
-from data2ld.orchestrator.sources.source import Lot, Replicates, Unusable, gather_lots
+from data2ld.orchestrator.sources.source import Lot, Replicates, Unusable, gather_lots, read_alike
 
 
 def load_generator(use: str) -> Any:
@@ -50,10 +51,18 @@ def _has_experiments(data: Any) -> bool:
 class Generated:
     """`told` is what the generator gets as its `cell`, and `labels` key the random numbers."""
 
-    def __init__(self, scenario: Scenario, model: Model, told: Mapping[str, Any], labels: Any) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        model: Model,
+        rivals: Collection[Model],
+        told: Mapping[str, Any],
+        labels: Any,
+    ) -> None:
         assert scenario.truth.use is not None
         self._generator = load_generator(scenario.truth.use)
         self._use, self._schedule = scenario.truth.use, scenario.schedule
+        self._rivals = rivals
         self._model, self._told, self._labels = model, dict(told), labels
 
     def _cell(self, replicate: int) -> dict[str, Any]:
@@ -76,7 +85,8 @@ class Generated:
         except (Exception, SystemExit) as error:
             raise InputError(f"The generator {self._use} raised {type(error).__name__}: {error}") from None
         try:
-            return read_data(data, self._model, experiment="experiment" if _has_experiments(data) else None)
+            read = partial(read_data, data, experiment="experiment" if _has_experiments(data) else None)
+            return read_alike(read, self._model, self._rivals)
         except InputError as error:
             raise InputError(f"What the generator {self._use} returned cannot be fitted: {error}") from None
 

@@ -9,6 +9,7 @@ import hashlib
 import io
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
@@ -24,7 +25,7 @@ from data2ld.engine.internal import (
 )
 from data2ld.orchestrator.campaign.campaign import Campaign
 from data2ld.orchestrator.campaign.tables import MAX_DATASETS, DataTable
-from data2ld.orchestrator.sources.source import Lot, Replicates, Unusable, gather_lots
+from data2ld.orchestrator.sources.source import Lot, Replicates, Unusable, gather_lots, read_alike
 
 _DIGEST_BYTES = 8
 
@@ -146,18 +147,24 @@ class Catalogue:
             raise ChangedDataError(f"{shorten(content.name, 200)} changed during the run.")
         return Record(label, content)
 
-    def check(self) -> None:
-        """A data set that cannot be read fails alone. If all do, the mistake is the campaign's."""
+    def check(self) -> list[str]:
+        """The warnings of the first data set that can be read. If none can, the mistake is the campaign's."""
+        warnings = []
         for model in self._campaign.models.values():
             first = None
             for label in self.labels:
                 try:
-                    Recorded(self._campaign, model, {0: self.record(label)}).observations(0)
-                    break
+                    data = Recorded(self._campaign, model, {0: self.record(label)}).observations(0)
                 except InputError as error:
                     first = first or error
+                else:
+                    warnings += [
+                        f"Warning, in the data set {shorten(label)}: {text}" for text in data.warnings
+                    ]
+                    break
             else:
-                raise InputError(f"data: none of the {len(self.labels):,} data sets can be read. {first}")
+                raise InputError(f"data: none of the {len(self.labels):,} data sets can be read: {first}")
+        return list(dict.fromkeys(warnings))
 
 
 class Recorded:
@@ -166,14 +173,17 @@ class Recorded:
     def __init__(self, campaign: Campaign, model: Model, records: Mapping[int, Record]) -> None:
         assert campaign._tables.data is not None
         self._options, self._model, self._records = campaign._tables.data.options, model, records
+        self._rivals = list(campaign.models.values())
 
     def observations(self, replicate: int) -> Observations:
-        content = self._records[replicate].content
+        return read_alike(partial(self._read, self._records[replicate].content), self._model, self._rivals)
+
+    def _read(self, content: Any, model: Model) -> Observations:
         if not isinstance(content, _File):
-            return read_data(content, self._model)
+            return read_data(content, model)
         if content.problem:
             raise InputError(content.problem)
-        return read_data(_stream(content), self._model, **self._options)
+        return read_data(_stream(content), model, **self._options)
 
     def lots(self, replicates: Replicates) -> Iterator[Lot | Unusable]:
         return gather_lots(self, self._model, replicates)

@@ -1,7 +1,7 @@
 """What every source of data sets gives."""
 
 import pickle
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple, Protocol
 
@@ -26,6 +26,7 @@ class Lot(NamedTuple):
     values: Array  # (data sets, observations)
     curves: Mapping[str, Array] = {}  # the true states at the design's distinct times
     sides: NDArray[np.int8] | None = None  # of censored values, where the design does not give them
+    doubted: tuple[bool, ...] = ()  # whether reading each gave a warning
 
 
 class Unusable(NamedTuple):
@@ -51,33 +52,59 @@ def _shape(data: Observations) -> bytes:
         replace(
             experiment,
             series={name: replace(x, values=None, rows=None) for name, x in experiment.series.items()},  # type: ignore[arg-type]
-            inputs={name: (x.times, x.values) for name, x in experiment.inputs.items()},  # type: ignore[misc]
+            inputs={name: replace(x, rows=None) for name, x in experiment.inputs.items()},
+            doses=experiment.doses and replace(experiment.doses, rows=None),  # type: ignore[arg-type]
         )
         for experiment in data.experiments
     ]
     return pickle.dumps(bare)
 
 
+def read_alike(read: Callable[[Model], Observations], model: Model, rivals: Iterable[Model]) -> Observations:
+    """The data as one model reads them. Likelihoods compare only if its `rivals` take the same values."""
+
+    def series(one: Model) -> set[str]:
+        return {*one.states, *one._system.outputs}
+
+    def values(found: Observations) -> list[float]:
+        return sorted(
+            x for run in found.experiments for own in run.series.values() for x in own.values.tolist()
+        )
+
+    data = read(model)
+    for rival in (rival for rival in rivals if series(rival) != series(model)):
+        try:
+            theirs = read(rival)
+        except InputError:
+            continue  # its own fit fails
+        if values(theirs) != values(data):
+            raise InputError(
+                "the models take different columns of the data, so their fits cannot be compared. "
+                "Give them the same observed states or outputs."
+            )
+    return data
+
+
 def gather_lots(source: Source, model: Model, replicates: Replicates) -> Iterator[Lot | Unusable]:
     """The lots of a source that makes one data set at a time."""
-    waiting: dict[bytes, tuple[Design, list[int], list[Array]]] = {}
+    waiting: dict[bytes, tuple[Design, list[tuple[int, Array, bool]]]] = {}
 
     def close(shape: bytes) -> Lot:
-        design, numbers, values = waiting.pop(shape)
-        return Lot(np.array(numbers), design, np.array(values))
+        design, members = waiting.pop(shape)
+        numbers, values, doubted = zip(*members, strict=True)
+        return Lot(np.array(numbers), design, np.array(values), doubted=doubted)
 
     for replicate in replicates.tolist():
         try:
             data = source.observations(replicate)
             if (shape := _shape(data)) not in waiting:
-                waiting[shape] = Design(model, data), [], []
+                waiting[shape] = Design(model, data), []
         except InputError as error:
             yield Unusable(replicate, str(error))
             continue
-        _, numbers, values = waiting[shape]
-        numbers.append(replicate)
-        values.append(np.concatenate([x.values for run in data.experiments for x in run.series.values()]))
-        if len(values) * values[0].size >= BATCH_NUMBERS // _MOST_OPEN_LOTS:
+        values = np.concatenate([x.values for run in data.experiments for x in run.series.values()])
+        waiting[shape][1].append((replicate, values, bool(data.warnings)))
+        if len(waiting[shape][1]) * values.size >= BATCH_NUMBERS // _MOST_OPEN_LOTS:
             yield close(shape)
         elif len(waiting) > _MOST_OPEN_LOTS:
             yield close(next(iter(waiting)))

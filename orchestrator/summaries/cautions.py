@@ -24,6 +24,7 @@ _MEANINGS = {  # count: what those fits do, and what follows
     "n_doubtful_search": ("may have missed a better optimum", ""),
     "n_weak_noise": ("have too few data to show their noise", ""),
     "n_biased": ("are moved by a basis, a prior or a lopsided posterior", ""),
+    "n_doubtful_data": ("are of data that were read with a warning", "data2ld replay shows it."),
 }
 
 

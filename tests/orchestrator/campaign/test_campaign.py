@@ -74,7 +74,7 @@ def test_what_a_file_says(load, tmp_path):
 
 
 def test_every_example_survives_json_and_pickle(checkout):
-    paths = [p for p in (checkout / "examples").glob("*.toml") if "grid" in tomllib.loads(p.read_text())]
+    paths = [p for p in (checkout / "examples").glob("*.toml") if p.stem != "head-impact"]
     assert paths
     for path in paths:
         campaign = Campaign.load(path)
@@ -276,7 +276,8 @@ for path in pathlib.Path().glob("*.toml"):
 
 
 def test_the_campaigns_in_the_docs_can_be_simulated(load, checkout):
-    texts = re.findall(r"```toml\n(.*?)```", (checkout / "docs" / "campaigns.md").read_text(), re.DOTALL)
-    assert len(texts) >= 2
+    pages = [(checkout / "docs" / f"{name}.md").read_text() for name in ("campaigns", "truth", "real-data")]
+    texts = re.findall(r"```toml\n(.*?)```", "".join(pages), re.DOTALL)
+    assert len(texts) >= 5
     for text in texts:
         check_cells(load(text))

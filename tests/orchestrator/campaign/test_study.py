@@ -58,6 +58,27 @@ def test_an_unknown_function_and_a_known_start(tmp_path):
     assert_like_the_fit(study_of(result, tmp_path)[1], result)
 
 
+def test_event_rows_censored_values_and_relative_noise(tmp_path):
+    t = np.array([0.5, 1, 2, 4, 6, 6, 7, 9, 12, 16, 20])
+    x = 5 * np.exp(-0.3 * t) + 5 * np.exp(-0.3 * (t - 6)) * (np.arange(len(t)) > 4)
+    x *= np.exp(0.1 * np.random.default_rng(3).normal(size=len(t)))
+    rows = [{"TIME": a, "DV": f"{b:.3f}" if b > 0.2 else "<0.2", "AMT": 0} for a, b in zip(t, x, strict=True)]
+    for place, time in ((5, 6), (0, 0)):
+        rows.insert(place, {"TIME": time, "DV": "", "AMT": 10})
+    model = Model("a' = -k*a", outputs={"c": "a/V"}, doses={"into": "a"}, noise="log")
+    result = fit(model, pd.DataFrame(rows), "nls")
+    campaign, cell = study_of(result, tmp_path)
+    noise = campaign.to_dict()["noise"]
+    assert (noise["scale"], noise["lloq"], campaign.grid["sigma"]) == (
+        "log",
+        0.2,
+        (pytest.approx(result._noise.laws["c"].sd),),
+    )
+    k, V = result.estimate.values()
+    true = 10 / V * (np.exp(-k * t) + np.exp(-k * (t - 6)) * (np.arange(len(t)) > 4))
+    assert cell.source.regular.truth.values == pytest.approx(true)
+
+
 def test_a_fit_that_is_not_ok_is_no_truth():
     with pytest.raises(InputError, match="status is not_converged"):
         Campaign.from_fit(fit(Model("x' = -k*x + a + b*t"), {"t": [0, 1, 2], "x": [1, 2, 2.5]}, "nls"))

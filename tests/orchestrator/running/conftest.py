@@ -165,9 +165,10 @@ def lab(tmp_path):
 
 
 @pytest.fixture(scope="module")
-def client():
+def client(request):
     """A user's own client, of the least forgiving kind: threads in the test's process."""
-    options = {"processes": False, "n_workers": 1, "threads_per_worker": 2, "host": "127.0.0.1"}
+    threads = getattr(request.module, "THREADS", 2)  # each starts a child for every run
+    options = {"processes": False, "n_workers": 1, "threads_per_worker": threads, "host": "127.0.0.1"}
     options |= {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
         LocalCluster(protocol="tcp://", **options) as cluster,

@@ -114,6 +114,8 @@ def test_values_below_the_limit_are_censored():
     assert shown.values.tolist() == np.maximum(free.values, 0.4).tolist()
     assert shown.censored.tolist() == (-1 * (free.values < 0.4)).tolist()
     assert np.isnan(limited.bound()).all()
+    alone = fit(limited.model, limited.observations(1), "nls")
+    assert limited.fit("nls", NLS(), [0, 1])[0]["estimate"][1, 0] == alone.estimate["k"]
 
 
 GENERATOR = """
@@ -177,3 +179,35 @@ def test_a_quantity_of_each_experiment_has_a_column_for_each():
     assert source._campaign.parameter_names == ("k", "area[low]", "area[high]")
     assert source.truth_vector == pytest.approx([0.5, 6, 12])
     assert source.fit("nls", NLS(), [0])[0]["estimate"][0] == pytest.approx([0.5, 6, 12], rel=1e-5)
+
+
+def test_listed_doses_and_a_delay_against_superposition():
+    model = {"equations": "x' = -k*x", "doses": {"into": "x", "scale": "F", "lag": "wait"}}
+    events = [{"time": 0, "amt": 10, "ii": 3, "addl": 1}, {"TIME": 5, "AMT": 4, "RATE": 2}]
+    truth = {"parameters": {"k": 0.5, "F": 0.8, "wait": 0.7}, "initial": {}, "events": events}
+    boluses = sum(10 * np.exp(-(TIMES - start) / 2) * (start <= TIMES) for start in (0.7, 3.7))
+    infused = 4 * (1 - np.exp(-1)) * np.exp(-(TIMES - 7.7) / 2) * (TIMES > 7.7)
+    assert series(cell(truth, model=model)).values == pytest.approx(0.8 * (boluses + infused))
+
+
+def test_a_sample_at_a_dose_comes_before_it_unless_told():
+    model, truth = {"equations": "x' = -k*x", "doses": {"into": "x"}}, {"initial": {}}
+    for count, wanted in enumerate(([0, 0], [0, 5], [5, 5])):
+        events = {"time": 1, "amt": 5, "samples_after": count}
+        assert series(cell(truth | {"events": events}, model=model)).values[1:3] == pytest.approx(wanted)
+
+
+def test_each_experiment_may_have_a_true_value_of_its_own():
+    model = {"equations": "x' = -k*x", "parameters": {"k": {"per": "experiment"}}}
+    truth = {"experiments": [{"label": "b"}, {"label": "a"}], "parameters": {"k": {"a": 0.2, "b": 0.5}}}
+    source = cell(truth, model=model)
+    assert source._campaign.parameter_names == ("k[b]", "k[a]")
+    assert source.truth_vector.tolist() == [0.5, 0.2]
+    assert source.observations(0).experiments[1].series["x"].values == pytest.approx(3 * np.exp(-0.2 * TIMES))
+
+
+def test_process_noise_has_the_variance_of_its_diffusion():
+    errors = (
+        data_sets(cell(noise={"scale": "absolute", "process": {"x": 0.3}}, grid={"sigma": 0.1}), 8000) - MEAN
+    )
+    assert errors.var(axis=0) == pytest.approx(0.01 + 0.09 * -np.expm1(-TIMES), rel=0.06)
