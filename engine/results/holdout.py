@@ -1,5 +1,6 @@
 """A fit without some samples, by which to judge them. They may have pulled the whole fit their way."""
 
+from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Self
 
@@ -10,10 +11,12 @@ from data2ld.engine.base.errors import InputError
 from data2ld.engine.data.observations import Experiment, Observations, Series
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.language.system import Linear
+from data2ld.engine.likelihood.solution import ExactSolution
 from data2ld.engine.methods.choose import run_method
 from data2ld.engine.methods.nls import NLS
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.sample import Sample
+from data2ld.engine.propagate.propagator import Request, propagator
 
 
 def measured(design: Design, data: Observations, name: str) -> Indices:
@@ -41,7 +44,9 @@ class Holdout:
     """Its curves take times as the full design counts them."""
 
     def __init__(self, design: Design, fits: Fits) -> None:
-        self._design, self._fits, self._solution = design, fits, fits.solutions.solution(0)
+        solution = fits.solutions.solution(0)
+        assert isinstance(solution, ExactSolution)
+        self._design, self._fits, self._solution = design, fits, solution
         self._shift = design.origin - fits.sample.design.origin
 
     @classmethod
@@ -69,11 +74,18 @@ class Holdout:
     def values(self, run: int, form: Linear, times: Array) -> Array:
         return self._solution.values(run, form, times + self._shift)
 
-    def curve(self, name: str, places: Indices, variance: bool = False) -> Array:
-        """The values of a series, or their variances, at some of its places."""
-        design, found = self._design, np.empty(len(places))
-        ask = self._solution.variances if variance else self._solution.values
+    def _requests(self, name: str, places: Indices) -> Iterator[Request]:
+        design = self._design
         for run, _, rows in (block for block in design.blocks if block.name == name):
-            if (own := (places >= rows.start) & (places < rows.stop)).any():
-                found[own] = ask(run, design.forms[name], design.times[places[own]] + self._shift)
-        return found
+            if len(own := places[slice(*np.searchsorted(places, [rows.start, rows.stop]))]):
+                before = design.data.experiments[run].series[name].doses_before
+                order = None if before is None else before[own - rows.start]
+                yield Request(run, design.forms[name], design.times[own] + self._shift, order)
+
+    def curve(self, name: str, places: Indices) -> Array:
+        """The values of a series at some of its places, in rising order."""
+        requests = list(self._requests(name, places))
+        return propagator(self._fits.sample.design, requests).values(self._solution.point)
+
+    def variances(self, name: str, places: Indices) -> Array:
+        return np.concatenate([self._solution.variances(*x[:3]) for x in self._requests(name, places)])

@@ -97,7 +97,7 @@ def _convicted(design: Design, data: Observations, values: Array, suspects: _Sus
     if holdout is None or not (freedom := holdout.freedom(name, len(others))) >= 1:
         return {}
     expected, curve = holdout.curve(name, places), holdout.curve(name, others)
-    uncertainty = holdout.curve(name, places, variance=True)
+    uncertainty = holdout.variances(name, places)
     limit = max(_LEAST_T, -float(stdtrit(freedom, _CHANCE / 2 / len(values))))
     guilty = _is_gross(values[places], expected, span) & ~_in_line(design, values, places)
     for power in (

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from data2ld.engine.base.arrays import Array
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.data.observations import Observations
 from data2ld.engine.inference.doubts import listed
 from data2ld.engine.inference.fits import Solution
@@ -89,12 +89,17 @@ def _imposed_late(design: Design, values: Array, fitted: Array) -> Iterator[str]
         )
 
 
-def _left_limits(design: Design, solution: Solution | Holdout, name: str) -> Array:
-    """The curve of a series just before each of its samples, at their places among all observations."""
-    before = np.full(len(design.times), np.nan)
+def _after_a_jump(design: Design, name: str) -> dict[int, Indices]:
+    """By experiment, the places of the samples that were fitted as just after an impulse or a dose."""
+    impulses, found = impulse_times(design), {}
     for run, _, rows in (block for block in design.blocks if block.name == name):
-        before[rows] = _just_before(design, solution, run, name, design.times[rows])
-    return before
+        times, experiment = design.times[rows], design.data.experiments[run]
+        at, series = np.isin(times, impulses), experiment.series[name]
+        if experiment.doses is not None and series.doses_before is not None:
+            at |= np.append(np.nan, experiment.doses.times)[series.doses_before] == series.times
+        if (at := at if series.censored is None else at & (series.censored == 0)).any():
+            found[run] = rows.start + np.flatnonzero(at)
+    return found
 
 
 def _troughs(
@@ -102,18 +107,30 @@ def _troughs(
 ) -> Iterator[str]:
     """A sample at the very time of a jump is taken to follow it."""
     system = design.system
-    for name in design.series if system.doses or any(x.impulses for x in system.equations.values()) else ():
-        own = measured(design, data, name)
-        y, before, after = values[own], _left_limits(design, solution, name)[own], fitted[own]
-        doubted = (np.abs(after - before) > _AT_REST * np.abs(after).max(initial=0)) & (
-            np.abs(y - before) < np.abs(y - after)
+
+    def limits(curves: Solution | Holdout, name: str, places: dict[int, Indices]) -> Array:
+        return np.concatenate(
+            [_just_before(design, curves, k, name, design.times[x]) for k, x in places.items()]
         )
+
+    for name in design.series if system.doses or any(x.impulses for x in system.equations.values()) else ():
+        if not (by_run := _after_a_jump(design, name)):
+            continue
+        own, before = np.concatenate(list(by_run.values())), limits(solution, name, by_run)
+        jumps = np.abs(fitted[own] - before) > _AT_REST * np.abs(fitted[own])
+        doubted = jumps & (np.abs(values[own] - before) < np.abs(values[own] - fitted[own]))
         if not doubted.any() or (holdout := Holdout.of(design, data, own[doubted])) is None:
             continue
-        before, after = _left_limits(design, holdout, name)[own], holdout.curve(name, own)
-        misses = design.weights[own] * (y - [before, after]) ** 2
-        gains, freedom = (misses[1] - misses[0])[doubted], holdout.freedom(name, np.count_nonzero(~doubted))
-        clear = gains * freedom > _CLEARLY**2 * misses[1, ~doubted].sum()
+        others = np.setdiff1d(measured(design, data, name), own[doubted])
+        if len(others) < 3:
+            continue
+        squares = (design.weights[others] * (values[others] - holdout.curve(name, others)) ** 2).sum()
+        misses = (
+            design.weights[own]
+            * (values[own] - [limits(holdout, name, by_run), holdout.curve(name, own)]) ** 2
+        )
+        freedom = holdout.freedom(name, len(others))
+        clear = (misses[1] - misses[0])[doubted] * freedom > _CLEARLY**2 * squares
         if freedom >= 2 and clear.any():
             times = np.unique(design.times[own[doubted][clear]]) + design.origin
             fix = "Put their rows above the dose's" if system.doses else "Give them slightly earlier times"

@@ -93,3 +93,24 @@ def test_a_lag_that_the_model_lacks_is_no_outlier():
     x = noisy(9 * (np.exp(-0.1 * t) - np.exp(-4 * t)), 0.05)
     x[1] = 1.5
     assert "outlier" not in warnings(Model(ORAL, initial={"t": 0, "x": 0}), t, x)
+
+
+def test_troughs_among_event_rows():
+    t = np.array([1, 2, 4, 6, 8, 9, 11, 14, 16, 17, 19, 24.0])
+    lags = t[:, None] - [0, 8, 16]
+    x = noisy((5 * np.exp(-0.15 * lags) * (lags > 0)).sum(axis=1), 0.1)
+    model = Model("A' = -k*A", outputs={"x": "A/V"}, doses={"into": "A"})
+
+    def said(values, doses_first):
+        rows = [(time, 0, y) for time, y in zip(t, values, strict=True)] + [
+            (time, 10, 0) for time in (0, 8, 16)
+        ]
+        table = dict(
+            zip(("TIME", "AMT", "DV"), zip(*(rows[::-1] if doses_first else rows), strict=True), strict=True)
+        )
+        return " ".join(fit(model, table).warnings)
+
+    assert said(x, False) == ""
+    assert "x at 8 and 16 seem to have been drawn before" in said(x, True)
+    x[4] = 60
+    assert re.search(r"row 5 has x = 60 at 8, where the other samples give 1\.[45]", said(x, False))
