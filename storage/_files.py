@@ -35,6 +35,9 @@ class Files(Protocol):
     def names(self, folder: str = "") -> list[str]:
         """What lies directly in a folder; nothing if there is no such folder."""
 
+    def keys(self, folder: str) -> list[str]:
+        """Every file under a folder, however deep."""
+
     def lock(self) -> bool:
         """Become the only writer, unless a live process is. A dead one cannot keep the lock."""
 

@@ -76,6 +76,12 @@ class LocalFiles:
             return os.listdir(self._root / folder)
         return []
 
+    def keys(self, folder: str) -> list[str]:
+        places = os.walk(self._root / folder)
+        return [
+            Path(at, name).relative_to(self._root).as_posix() for at, _, names in places for name in names
+        ]
+
     def lock(self) -> bool:
         if fcntl is None:
             raise StoreError(f"Writing to {self.name} needs Linux, macOS or WSL. Here it can only be read.")

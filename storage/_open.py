@@ -1,5 +1,6 @@
 """Opening a store with xarray."""
 
+import re
 import shlex
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,8 @@ from data2ld.storage._summary import with_estimator, without_estimator
 
 if TYPE_CHECKING:
     import xarray as xr
+
+_CHUNK = re.compile(r"/c(\.\d+)*$")
 
 
 def open_fits(store: Location) -> "xr.Dataset":
@@ -56,8 +59,8 @@ def saved_summary(store: Store) -> "xr.Dataset | None":
     except (KeyError, RuntimeError, ValueError):
         return None
     # Zarr reads a chunk that is lost, or that a writer dropped just now, as if it were blank.
-    folders = [f"summary/{name}" for name, variable in summary.variables.items() if variable.size]
-    whole = all(any(name.startswith("c") for name in store.files.names(folder)) for folder in folders)
+    filled = {key.rpartition("/c")[0] for key in store.files.keys("summary") if _CHUNK.search(key)}
+    whole = all(f"summary/{name}" in filled for name, variable in summary.variables.items() if variable.size)
     return without_estimator(summary) if whole else None
 
 

@@ -90,6 +90,12 @@ class S3Files:
             return [name for path in paths if (name := path.removeprefix(here).strip("/"))]
         return []
 
+    def keys(self, folder: str) -> list[str]:
+        here = self.name.removeprefix("s3://") + "/"
+        with self._explained(), suppress(FileNotFoundError):
+            return [path.removeprefix(here) for path in self._s3.find(here + folder)]
+        return []
+
     def lock(self) -> bool:
         """Wait until the present lease, if any, either lapses or is renewed."""
         age = self._lease_age()

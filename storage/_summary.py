@@ -67,10 +67,10 @@ def drop_summary(store: Store) -> None:
 
 
 def delete_summary_files(files: Files) -> None:
-    files.delete([f"summary/{ROOT}"])
-    folders = [f"summary/{name}" for name in files.names("summary")]
-    files.delete([f"{folder}/{file}" for folder in folders for file in files.names(folder)])
-    files.delete([f"summary/{ROOT}"])  # this time the emptied folder goes with it
+    if keys := files.keys("summary"):
+        files.delete([f"summary/{ROOT}"])
+        files.delete(keys)
+        files.delete([f"summary/{ROOT}"])  # this time the emptied folder goes with it
 
 
 def _save(store: Store, summary: "xr.Dataset", fingerprint: str) -> None:
