@@ -6,24 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from data2ld.engine.base.arrays import Array, Indices, Mask
+from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.inference.fits import Fits
-from data2ld.engine.kernels.trust_region import CONVERGED
 from data2ld.engine.likelihood.objective import Objective, Optima
 from data2ld.engine.problem.dimensions import is_hard
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.search import report
-from data2ld.engine.search.descent import Descent, finest, is_poor
+from data2ld.engine.search.descent import Descent, finest
 from data2ld.engine.search.growth import EXPLOSIVE, growth, usable
 from data2ld.engine.search.limits import find_limits
-from data2ld.engine.search.poles import modes
 from data2ld.engine.search.pool import EQUAL, WINDOW, Pool, excess, least
 from data2ld.engine.search.rank import Ranking, rank
 from data2ld.engine.search.rounds import Search
-from data2ld.engine.search.sampling import sampling
+from data2ld.engine.search.trust import convinces
 
 _FIRST_EVALUATIONS = 40
-_UNEXPLAINED = 0.25  # the share of a series' variance that a convincing fit may leave
 _FINALISTS = 2 * WINDOW
 _NEXT_BEST = 5
 _DIGIT = 0.05  # in logarithms: optima that agree so far are finished only once
@@ -40,19 +37,6 @@ class Findings(NamedTuple):
     once: Indices  # data sets whose best optimum was reached only once
     cornered: Indices  # those whose best is poor, and on a bound
     unstable: dict[int, Array]  # θ of a better optimum that cannot be simulated
-
-
-def _convinces(sample: Sample, optima: Optima) -> Mask:
-    """Whether the fit explains the data, with no mode that explodes or could turn unseen in a gap."""
-    design, seen = sample.design, sampling(sample.design)
-    convinces = (optima.groups.value < _UNEXPLAINED * design.counts * sample.spread).any(axis=1)
-    convinces &= (optima.state == CONVERGED) & ~is_poor(sample, optima)
-    poles = modes(design).spectrum(optima.points[:, design.unknowns.theta]).poles
-    convinces &= poles.imag.max(axis=1) * seen.widest_gap < np.pi / 2
-    convinces &= poles.real.max(axis=1) * seen.span < EXPLOSIVE
-    if sample.given.any():  # a start may ask for an alias
-        convinces &= ~(modes(design).spectrum(sample.start).poles.imag.max(axis=1) > seen.nyquist)
-    return np.asarray(convinces)
 
 
 def _finalists(sample: Sample, pool: Pool) -> Pool:
@@ -119,7 +103,7 @@ class Outcome:
             rows = sample.rows
         if rows is None:
             self.optima = self._polish(first, min(evaluations, _FIRST_EVALUATIONS))
-            rows = np.flatnonzero(~_convinces(sample, self.optima))
+            rows = np.flatnonzero(~convinces(self.objective, self.optima))
             first = self.optima.points[:, self.design.unknowns.theta]
         else:
             self.optima = self.objective.evaluate(sample.rows, first)

@@ -22,7 +22,7 @@ from data2ld.engine.language.expression import Expr
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.slots import has_time
 from data2ld.engine.problem.timeline import Clock
-from data2ld.engine.search.roles import phases, roles, steady
+from data2ld.engine.search.roles import mask_of, names_in, phases, roles, steady
 
 Complex = NDArray[np.complex128]
 
@@ -83,13 +83,20 @@ class Modes:
         return np.asarray(every[~(every & roles(design).linear[design.unknowns.theta]).any(axis=1)])
 
     @cached_property
+    def tuning(self) -> Mask:
+        """(knobs,): those on which the spectrum depends."""
+        design = self.design
+        own = mask_of(design, set().union(*map(names_in, self._expressions)))[design.unknowns.theta]
+        return np.asarray((self.knobs & own).any(axis=1))
+
+    @cached_property
     def by_ratio(self) -> Mask:
         """(P,)."""
         return np.asarray(roles(self.design).logarithmic[self.design.unknowns.theta])
 
     @property
     def placeable(self) -> bool:
-        return len(self.knobs) > 0 and self.size <= _MOST_PLACED
+        return bool(self.tuning.any()) and self.size <= _MOST_PLACED
 
     def _entries(self, theta: Array) -> Array:
         clock = Clock(self.design, 0, self._times, theta)
@@ -145,8 +152,13 @@ class Modes:
             m += values[:, k, None, None] * identity
         return values, slopes
 
-    def place(self, theta: Array, scale: Array, wanted: Spectrum) -> tuple[Array, Array]:
-        """Parameters near `theta` whose spectrum is nearest that wanted; and by what share they miss it."""
+    def place(
+        self, theta: Array, scale: Array, wanted: Spectrum, free: Mask | bool = True
+    ) -> tuple[Array, Array]:
+        """Parameters near `theta` whose spectrum is nearest that wanted; and by what share they miss it.
+
+        Only the `free` knobs (jobs, knobs) move.
+        """
         best, least = theta.copy(), np.full(len(theta), np.inf)
         target = np.column_stack([_polynomial(wanted.poles), wanted.frequencies])
         envelope = np.column_stack([_polynomial(-np.abs(wanted.poles)), wanted.frequencies])
@@ -154,11 +166,12 @@ class Modes:
         weight = np.maximum(
             np.abs(target) / (envelope + 1e-300), 0.05
         )  # frequencies count before light damping
+        free = np.broadcast_to(free, (len(theta), len(self.knobs)))
         target, jobs = np.arcsinh(target / floor), np.arange(len(theta))
         for _ in range(_STEPS):
             values, slopes = self._linearise(theta, scale[jobs])
             misses = weight[jobs] * (np.arcsinh(values / floor[jobs]) - target[jobs])
-            slopes *= (weight[jobs] / np.hypot(values, floor[jobs]))[:, :, None]
+            slopes *= (weight[jobs] / np.hypot(values, floor[jobs]))[:, :, None] * free[jobs, None]
             miss = np.abs(misses).max(axis=1)
             better = miss < least[jobs]
             best[jobs[better]], least[jobs[better]] = theta[better], miss[better]

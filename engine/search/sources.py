@@ -241,25 +241,25 @@ def apart(round: Round) -> Array | None:
     return np.take_along_axis(points, chosen[:, None, run_of], axis=1)[:, :, unknowns.theta]
 
 
-def _with_best_poles(round: Round, theta: Array) -> Array:
+def _with_best_poles(round: Round, theta: Array, free: Mask | bool = True) -> Array:
     """Those that can be given the very poles of the best fit."""
     model, count = modes(round.sample.design), len(theta) // len(round.rows)
     wanted = Spectrum(*(x.repeat(count, axis=0) for x in model.spectrum(round.best)))
-    placed, miss = model.place(theta, round.sample.scale[round.rows].repeat(count, axis=0), wanted)
+    placed, miss = model.place(theta, round.sample.scale[round.rows].repeat(count, axis=0), wanted, free)
     return round.shaped(np.where(miss[:, None] < _EXACT, placed, np.nan))
 
 
 def exchanged(round: Round) -> Array | None:
     """The best fit's poles, shared out among the parameters in other ways: most twins are among them."""
     model = modes(round.sample.design)
-    if not model.placeable or len(model.knobs) == 1:
+    if not model.placeable or model.tuning.sum() == 1:
         return None
     speeds = np.log(np.abs(_tamed(round, model.spectrum(round.best).poles)))
     amounts = round.each(1 + np.ptp(speeds, axis=1, keepdims=True)) * (
         2 * round.uniform(len(model.knobs)) - 1
     )
     scale = round.each(round.sample.scale[round.rows])
-    return _with_best_poles(round, model.turn(round.each(round.best), scale, amounts))
+    return _with_best_poles(round, model.turn(round.each(round.best), scale, amounts * model.tuning))
 
 
 def mirrored(round: Round) -> Array | None:
@@ -268,9 +268,10 @@ def mirrored(round: Round) -> Array | None:
     if not modes(design).placeable:
         return None
     count = len(modes(design).knobs)
-    theta = round.best.repeat(count, axis=0)
-    flipped = _flipped(design, theta, np.tile(np.eye(count, dtype=bool), (len(round.rows), 1)))
-    return _with_best_poles(round, np.where((flipped != theta).any(axis=1, keepdims=True), flipped, np.nan))
+    theta, turned = round.best.repeat(count, axis=0), np.tile(np.eye(count, dtype=bool), (len(round.rows), 1))
+    flipped = _flipped(design, theta, turned)
+    flipped[(flipped == theta).all(axis=1)] = np.nan
+    return _with_best_poles(round, flipped, ~turned)
 
 
 SOURCES: list[Source] = [scattered, varied, scanned, retimed, neighbouring, apart]
