@@ -12,7 +12,7 @@ from data2ld.engine import InputError, Model
 from data2ld.engine.internal import load_toml, shorten, validate
 from data2ld.orchestrator.campaign.checks import check_data, check_grid, check_precision
 from data2ld.orchestrator.campaign.grid import Axes, read_axes, read_labels, read_methods, respell
-from data2ld.orchestrator.campaign.models import estimands, plain_keys, read_models
+from data2ld.orchestrator.campaign.models import as_json, estimands, plain_keys, read_models
 from data2ld.orchestrator.campaign.names import check_known, within
 from data2ld.orchestrator.campaign.scenario import Scenario, ScenarioReader, follow
 from data2ld.orchestrator.campaign.study import study_keys
@@ -136,9 +136,9 @@ class Campaign:
             keys["truth"] |= scenario.settled_keys(self._swept)
         elif self._scenarios:
             keys["scenarios"] = {label: scenario.changes for label, scenario in self._scenarios.items()}
-        keys["model"] = self._models[""].to_dict() if "" in self._models else tables.model
+        keys["model"] = self._models[""].to_dict() if "" in self._models else as_json(tables.model)
         if "" not in self._models:
-            keys["models"] = {label: tables.models.get(label, {}) for label in self._models}
+            keys["models"] = {label: as_json(tables.models.get(label, {})) for label in self._models}
         keys["grid"] = {name: list(axis) for name, axis in self._grid.items()}
         keys["methods"] = self._methods
         return copy.deepcopy(keys)

@@ -4,6 +4,7 @@ What a model inherits but has no use for is dropped. So one that lacks a term al
 term's parameter, and the derived quantities that need it.
 """
 
+import math
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from itertools import pairwise
 from typing import Any
@@ -14,6 +15,7 @@ from data2ld.orchestrator.campaign.names import within
 
 Keys = Mapping[str, Any]
 
+_BLANKS = {"noise": "separate", "doses": None, "space": None}  # of the keys whose default is no empty table
 _ALWAYS_KNOWN = {"t", "pi", "π", "inf"}
 
 
@@ -55,7 +57,8 @@ def states_in(equations: Any) -> dict[str, int]:
     return orders
 
 
-def _table(keys: Keys, name: str) -> dict[str, Any]:
+def entries(keys: Keys, name: str) -> dict[str, Any]:
+    """One table of a model's keys, which are not checked yet."""
     table = keys.get(name, {})
     if name == "inputs" and not isinstance(table, Mapping):
         return {str(entry): {} for entry in as_list(table)}
@@ -69,21 +72,22 @@ def overlay(base: Keys, changes: Keys) -> dict[str, Any]:
     def keep(table: str, names: Iterable[str]) -> None:
         if table in base and table not in changes:
             wanted = set(names)
-            keys[table] = {name: x for name, x in _table(base, table).items() if name in wanted}
+            keys[table] = {name: x for name, x in entries(base, table).items() if name in wanted}
 
     orders = states_in(keys.get("equations"))
     lost = states_in(base.get("equations")).keys() - orders.keys()
     keep(
-        "outputs", (y for y, x in _table(base, "outputs").items() if y not in orders and not _needs(x) & lost)
+        "outputs",
+        (y for y, x in entries(base, "outputs").items() if y not in orders and not _needs(x) & lost),
     )
     keep("initial", ["t", *(state + "'" * k for state, order in orders.items() for k in range(order))])
-    keep("basis", _table(base, "basis").keys() - lost)
+    keep("basis", entries(base, "basis").keys() - lost)
 
-    derived = _table(keys, "derived")
+    derived = entries(keys, "derived")
     used = names_in([keys.get(key) for key in ("equations", "outputs", "initial", "doses", "space")])
     for _ in derived:  # one that the equations use may use others
         used |= names_in([text for name, text in derived.items() if name in used])
-    known = used | _table(keys, "outputs").keys() | _table(keys, "parameters").keys() & _fixed(keys)
+    known = used | entries(keys, "outputs").keys() | entries(keys, "parameters").keys() & _fixed(keys)
     for _ in derived:
         known |= {name for name, text in derived.items() if _needs(text) <= known}
     keep("derived", known)
@@ -94,7 +98,9 @@ def overlay(base: Keys, changes: Keys) -> dict[str, Any]:
 
 
 def _fixed(keys: Keys) -> set[str]:
-    return {name for name, x in _table(keys, "parameters").items() if isinstance(x, Mapping) and "value" in x}
+    return {
+        name for name, x in entries(keys, "parameters").items() if isinstance(x, Mapping) and "value" in x
+    }
 
 
 def plain_keys(keys: Keys) -> dict[str, Any]:
@@ -103,7 +109,7 @@ def plain_keys(keys: Keys) -> dict[str, Any]:
     if isinstance(keys.get("model"), Model):
         keys["model"] = keys["model"].to_dict()
     if isinstance(keys.get("models"), Mapping) and isinstance(keys.get("model", {}), Mapping):
-        blank = {key: "separate" if key == "noise" else {} for key in keys.get("model", {})}
+        blank = {key: _BLANKS.get(key, {}) for key in keys.get("model", {})}
         keys["models"] = {
             label: blank | x.to_dict() if isinstance(x, Model) else x for label, x in keys["models"].items()
         }
@@ -119,7 +125,22 @@ def read_models(base: Keys, tables: Mapping[str, Keys], labels: Collection[str])
             models[label] = Model(**(overlay(base, tables[label]) if label in tables else base))
         if not models[label].parameters:
             raise InputError(f"{place}: it has no free parameter, so there is nothing to study. Free one.")
+    if tables and "equations" in base:
+        with within("model"):
+            Model(**base)
+    elif tables:
+        _check_base(base, [overlay(base, tables.get(label, {})) for label in labels])
     return models
+
+
+def _check_base(base: Keys, fitted: Collection[Keys]) -> None:
+    """With no equations of its own, [model] could hide a slip that every model drops."""
+    for table in base.keys() & {"parameters", "inputs", "initial", "outputs", "derived"}:
+        used = {name for keys in fitted for name in entries(keys, table)}
+        for name in sorted(entries(base, table).keys() - used):
+            raise InputError(
+                f"model.{table}.{shorten(name)}: no model has a use for it. Mend it, or remove it."
+            )
 
 
 def true_model(base: Keys, changes: Keys, given: Collection[str]) -> Model:
@@ -131,10 +152,10 @@ def true_model(base: Keys, changes: Keys, given: Collection[str]) -> Model:
         return Model(**overlay(base, changes))
     inherited = {key: x for key, x in base.items() if key not in ("basis", "noise")}
     for table in inherited.keys() & {"initial", "derived"}:
-        inherited[table] = {name: x for name, x in _table(base, table).items() if name not in given}
+        inherited[table] = {name: x for name, x in entries(base, table).items() if name not in given}
     inherited["parameters"] = {
         name: {key: x for key, x in table.items() if key not in ("start", "min", "max")}
-        for name, table in _table(base, "parameters").items()
+        for name, table in entries(base, "parameters").items()
         if isinstance(table, Mapping) and not ("value" in table and name in given)
     }
     return Model(**overlay(inherited, changes))
@@ -154,3 +175,13 @@ def estimands(model: Model, data: Observations | None = None) -> tuple[str, ...]
         return (*design.parameters, *derived_names(design))
     parameters = [f"{p.name}[{k}]" if p.kind else p.name for p in system.parameters for k in range(p.size)]
     return (*parameters, *system.derived)
+
+
+def as_json(value: Any) -> Any:
+    """Keys that a `Model` has accepted. An infinite bound is none, and JSON cannot hold it."""
+    if isinstance(value, Mapping):
+        finite = ((key, x) for key, x in value.items() if not (isinstance(x, float) and math.isinf(x)))
+        return {str(key): as_json(x) for key, x in finite}
+    if isinstance(value, list | tuple | range):
+        return [as_json(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from data2ld.engine import InputError, Model
-from data2ld.engine.internal import Observations, Parameter, Series, plain, shorten, validate
-from data2ld.orchestrator.campaign.models import Keys, names_in, overlay, states_in, true_model
+from data2ld.engine.internal import Observations, Parameter, Series, shorten, validate
+from data2ld.orchestrator.campaign.models import Keys, entries, names_in, overlay, states_in, true_model
 from data2ld.orchestrator.campaign.names import check_known, within
 from data2ld.orchestrator.campaign.noise import NoiseTable, merge_noise
 from data2ld.orchestrator.campaign.sampling import Schedule, schedule
@@ -115,7 +115,7 @@ def _merge_truth(base: Keys, changes: Keys) -> dict[str, Any]:
 
 def _fill_in(truth: TruthTable, base: TruthTable, model_keys: Keys, inputs: Collection[str]) -> TruthTable:
     """A true value that the scenario needs, but leaves out of its own table, comes from [truth]."""
-    keys = {**model_keys, **truth.model_dump(include=set(MODEL_KEYS), exclude_none=True)}
+    keys = overlay(model_keys, truth.model_dump(include=set(MODEL_KEYS), exclude_none=True))
     orders = states_in(keys.get("equations"))
     needed = {
         "parameters": base.parameters if truth.use else names_in(keys),
@@ -126,8 +126,14 @@ def _fill_in(truth: TruthTable, base: TruthTable, model_keys: Keys, inputs: Coll
         table: {name: x for name, x in getattr(base, table).items() if name in names} | getattr(truth, table)
         for table, names in needed.items()
     }
-    if truth.initial == base.initial and truth.equations != base.equations:
-        filled["initial"] = {name: x for name, x in base.initial.items() if name in needed["initial"]}
+    if truth.equations != base.equations and not truth.use:  # what only the former equations had is gone
+        gone = names_in(base.equations or model_keys.get("equations")) - names_in(keys)
+        if truth.initial == base.initial:
+            filled["initial"] = {name: x for name, x in base.initial.items() if name in needed["initial"]}
+        if truth.parameters == base.parameters:  # but 0 is the target of a term that is absent
+            filled["parameters"] = {
+                name: x for name, x in base.parameters.items() if name not in gone or x == 0
+            }
     return truth.model_copy(update=filled)
 
 
@@ -195,6 +201,15 @@ class ScenarioReader:
             for p in model._system.parameters
         }
 
+    def _hold(self, name: str) -> str:
+        """The data must not depend on the order of the models."""
+        holds = {model._system.inputs.get(name) for model in self._models.values()} - {None}
+        if len(holds) > 1:
+            raise InputError(
+                f"the models hold {name} in different ways. Give the true one in [model.inputs]."
+            )
+        return str(holds.pop()) if holds else "linear"
+
     def _true_model(self, truth: TruthTable) -> Model:
         changes = truth.model_dump(include=set(MODEL_KEYS), exclude_none=True, warnings=False)
         if "equations" not in {**self._tables.model, **changes}:
@@ -203,13 +218,11 @@ class ScenarioReader:
             return self._models[""]
         given = {*truth.parameters, *self._swept, *truth.initial}
         given.update(name for experiment in truth.experiments for name in experiment.initial)
-        inputs = self._tables.model.get("inputs", {})
         base = dict(self._tables.model)
-        if "equations" in changes and isinstance(inputs, Mapping):  # it may have inputs that no model has
+        if "equations" in changes:  # it may have inputs that [model] has not
             names = {*truth.inputs, *(name for experiment in truth.experiments for name in experiment.inputs)}
-            base["inputs"] = {name: self._holds.get(name, "linear") for name in sorted(names)} | {
-                plain(name): x for name, x in inputs.items()
-            }
+            declared = entries(base, "inputs")
+            base["inputs"] = {name: self._hold(name) for name in sorted(names - declared.keys())} | declared
         if "equations" in changes and "doses" in base | changes:  # with doses, no initial value is left free
             changes["initial"] = overlay(base, changes).get("initial", {}) | truth.initial
         with within("truth" if changes else "model"):

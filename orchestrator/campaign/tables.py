@@ -308,7 +308,7 @@ class CampaignTables(Schema):
     precision: dict[str, Positive] | None = None
     limits: LimitsTable = LimitsTable()
 
-    @field_validator("methods", "models")
+    @field_validator("methods")
     @classmethod
     def _keep_to_json(cls, tables: dict[str, dict[str, Any]]) -> dict[str, dict[str, Any]]:
         return {label: _storable(table, f"{shorten(label)}.") for label, table in tables.items()}

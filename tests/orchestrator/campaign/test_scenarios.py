@@ -16,7 +16,7 @@ null = { r = 0 }
 [model]
 equations = ["x' = -k*x + r*u"]
 inputs = ["u"]
-parameters = { r = { min = -1 }, k = { min = 0 } }
+parameters = { r = { min = -1, max = inf }, k = { min = 0 } }
 derived = { half_life = "log(2)/k", plateau = "r/k" }
 
 [models.simple]
@@ -71,6 +71,23 @@ def test_it_survives_json_and_its_own_file(tmp_path):
     assert Campaign(**json.loads(json.dumps(campaign.to_dict(), allow_nan=False))) == campaign
     campaign.save(tmp_path / "again.toml")
     assert Campaign.load(tmp_path / "again.toml") == campaign
+
+
+def test_a_scenario_without_a_term_does_not_inherit_its_true_value():
+    late = read(
+        "truth.parameters.r = 0.2", """truth.equations = "x' = -k*x + v"\ntruth.inputs.v = 2"""
+    ).scenarios["late"]
+    assert late.values({}) == {"k": 0.5}
+    assert list(late.experiments[0].inputs) == ["u", "v"]
+
+
+def test_a_base_without_equations_hides_no_slip():
+    with pytest.raises(InputError, match=r"model\.parameters\.K: no model has a use for it"):
+        Campaign(
+            model={"parameters": {"K": {"min": 0}}},
+            models={"a": {"equations": "x' = -k*x"}},
+            data={"files": "*"},
+        )
 
 
 def test_a_model_object_inherits_nothing():
