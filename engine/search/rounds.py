@@ -1,5 +1,7 @@
 """Rounds of starts, until the best optimum of each data set is beyond doubt or its budget is spent."""
 
+from functools import partial
+
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
@@ -55,9 +57,12 @@ class Search:
     def _round(
         self, rows: Indices, number: int, sources: list[Source], count: int, fresh: bool = True
     ) -> None:
-        best, rng = self.best(rows), np.random.default_rng(number)
-        theta = best.points[:, self.sample.design.unknowns.theta]
-        round = Round(self.sample, rows, number, count, theta, lambda: self.descent.residuals(best), rng)
+        best = self.best(rows)
+        theta, residuals = (
+            best.points[:, self.sample.design.unknowns.theta],
+            partial(self.descent.residuals, best),
+        )
+        round = Round(self.sample, rows, number, count, theta, residuals, np.random.default_rng(number))
         starts = [np.empty((len(rows), 0, theta.shape[1]))]
         for source in sources:
             if (given := source(round)) is not None:

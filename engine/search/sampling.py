@@ -10,6 +10,7 @@ from data2ld.engine.base.arrays import Array
 from data2ld.engine.likelihood.objective import Steering
 from data2ld.engine.problem.design import Design
 
+QUARTER_TURN = math.pi / 2  # a gap in which a mode turns further could hide a whole cycle
 _OVERSAMPLING, _MOST_BINS = 4, 2**20
 _LEAST_STEPS, _STEPS = 200, 4
 _DENSEST = 16  # times the mean density of the samples: what bursts can show beyond that is not searched

@@ -18,10 +18,11 @@ from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.moments import moments, move, put_at, retime
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.search.poles import Complex, Spectrum, modes
-from data2ld.engine.search.sampling import peaks, sampling
+from data2ld.engine.search.sampling import QUARTER_TURN, peaks, sampling
 
 _TIMES, _GAPS = 6, 3  # times that are scanned for each start; and gaps between samples that count as near
 _PEAKS, _AT_PEAKS, _GREED = 12, 0.85, 8  # the share of frequencies at a peak, and how they favour the highest
+_DETUNED = 3  # frequencies that are scanned for each start
 _FAR, _EXACT = 3.0, 0.02  # by how much a start misses its poles, in logarithms
 # Shares of the starts: that stay unplaced if they miss; that try other signs, and of their knobs; that vary
 # two real poles at once, or a wave; and whose placing begins at the best fit.
@@ -180,6 +181,28 @@ def scanned(round: Round) -> Array | None:
     return round.shaped(model.place(theta, scale, Spectrum(poles, frequencies))[0])
 
 
+def detuned(round: Round) -> Array | None:
+    """The best fit so far, with a mode making a few cycles more or fewer, if a gap could hide them."""
+    design, count = round.sample.design, _DETUNED * round.count
+    model, seen, offset = modes(design), sampling(design), round.rng.random()
+    if not round.number or not model.placeable:
+        return None
+    poles, frequencies = (x.repeat(count, axis=0) for x in model.spectrum(round.best))
+    hidden = poles.imag * seen.widest_gap > QUARTER_TURN
+    if not hidden.any():
+        return None
+    turn = hidden.cumsum(axis=1) == round.number % np.maximum(hidden.sum(axis=1, keepdims=True), 1) + 1
+    frequency = (poles.imag * (hidden & turn)).sum(axis=1, keepdims=True)
+    shifts = (
+        np.tile(np.arange(count) + offset - count / 2, len(round.rows))[:, None] * QUARTER_TURN / seen.span
+    )
+    moved = -1 / seen.span + 1j * np.sign(poles.imag) * np.abs(frequency + shifts)
+    poles = np.where(np.abs(poles.imag) == frequency, moved, poles)
+    theta = np.where(frequency > 0, round.best.repeat(count, axis=0), np.nan)
+    scale = round.sample.scale[round.rows].repeat(count, axis=0)
+    return round.shaped(model.place(theta, scale, Spectrum(poles, frequencies))[0])
+
+
 def retimed(round: Round) -> Array | None:
     """The best fit so far, with each estimated time or delay in turn all over its plausible range."""
     design, count = round.sample.design, _TIMES * round.count
@@ -274,4 +297,4 @@ def mirrored(round: Round) -> Array | None:
     return _with_best_poles(round, flipped, ~turned)
 
 
-SOURCES: list[Source] = [scattered, varied, scanned, retimed, neighbouring, apart]
+SOURCES: list[Source] = [scattered, varied, scanned, detuned, retimed, neighbouring, apart]

@@ -10,10 +10,11 @@ from data2ld.engine.search.descent import is_poor
 from data2ld.engine.search.growth import EXPLOSIVE
 from data2ld.engine.search.poles import modes
 from data2ld.engine.search.roles import roles
-from data2ld.engine.search.sampling import sampling
+from data2ld.engine.search.sampling import QUARTER_TURN, sampling
 
 _UNEXPLAINED = 0.25  # the share of a series' variance that may be left
 _PATTERN = 3.5  # standard errors of the residuals' correlation at lag 1
+_WIDE = 0.125  # of the span: across such a gap a slow curve can pass for a fast one
 _VAGUE = 0.5  # a rate's standard error over its estimate
 
 
@@ -39,10 +40,10 @@ def convinces(objective: Objective, optima: Optima) -> Mask:
     good = (optima.groups.value < _UNEXPLAINED * design.counts * sample.spread).any(axis=1)
     good &= (optima.state == CONVERGED) & ~is_poor(sample, optima) & ~_is_patterned(objective, optima)
     poles = modes(design).spectrum(optima.points[:, design.unknowns.theta]).poles
-    good &= poles.imag.max(axis=1) * seen.widest_gap < np.pi / 2  # or a gap could hide a cycle
+    good &= poles.imag.max(axis=1) * seen.widest_gap < QUARTER_TURN
     good &= poles.real.max(axis=1) * seen.span < EXPLOSIVE
     if (swings := (poles.imag != 0).any(axis=1) | (len(design.components) > len(design.states))).any():
-        good &= ~(swings & _is_vague(objective, optima))
+        good &= ~(swings & (_is_vague(objective, optima) | (seen.widest_gap > _WIDE * seen.span)))
     if sample.given.any():  # a start may ask for an alias
         good &= ~(modes(design).spectrum(sample.start).poles.imag.max(axis=1) > seen.nyquist)
     return np.asarray(good)
