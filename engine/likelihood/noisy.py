@@ -31,7 +31,7 @@ from data2ld.engine.propagate.propagator import Request, observed_request
 _UNSEEN = 1e-60  # the weight of an observation that tells nothing
 _MOST_DENSE = 500  # unknowns of many experiments, whose covariance is kept whole
 _LEAST_MEMORIES = 8  # correlation times in a record that shows them
-_LEAST_EFFECTIVE = 4  # degrees of freedom
+_LEAST_EFFECTIVE = 3  # degrees of freedom
 _FEWEST_CORRELATED = 40  # observations
 
 

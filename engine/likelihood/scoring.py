@@ -63,5 +63,9 @@ def score(
         job, column = np.nonzero(np.isnan(searches.scale))
         information = scratch.fresh[job, 1 + column, 1 + column]
         searches.scale[job, column] = np.where(information > 0, information**-0.5, 0.0)
+        lift = 1 + 2 * np.maximum(-searches.normal[:, 0, 0], 0.0)  # rounding is judged as of a sum of squares
+        searches.normal[jobs, 0, 0] += lift[jobs]
+        scratch.fresh[jobs, 0, 0] += lift[jobs]
         advance_all(searches, jobs, scratch)
+        searches.normal[jobs, 0, 0] -= lift[jobs]
     return searches
