@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.inference.arrow import Arrow
 from data2ld.engine.kernels.trust_region import (
     SEARCHING,
     Searches,
@@ -19,6 +20,8 @@ from data2ld.engine.kernels.trust_region import (
 )
 from data2ld.engine.noise.density import Terms
 from data2ld.engine.problem.design import Design
+
+_INERT = 1e-14  # the change in the deviance when an unknown changes by its size
 
 
 def gather(design: Design, terms: Terms) -> Array:
@@ -42,6 +45,15 @@ def gather(design: Design, terms: Terms) -> Array:
     return normal
 
 
+def _drop_inert(searches: Searches, fresh: Array, jobs: Indices, trial: Array) -> None:
+    """A step would send an unknown that has all but no effect to the edge of the trust region."""
+    information = Arrow(fresh[jobs, 1:, 1:], searches.shared)
+    felt = ~(information.diagonal() * np.maximum(np.abs(trial), searches.scale[jobs]) ** 2 < _INERT)
+    if not felt.all():
+        fresh[jobs, 1:, 0] *= felt
+        fresh[jobs, 1:, 1:] = information.scaled(felt * 1.0).rows
+
+
 def score(
     normal: Callable[[Indices, Array], Array],
     start: Array,
@@ -63,6 +75,7 @@ def score(
         job, column = np.nonzero(np.isnan(searches.scale))
         information = scratch.fresh[job, 1 + column, 1 + column]
         searches.scale[job, column] = np.where(information > 0, information**-0.5, 0.0)
+        _drop_inert(searches, scratch.fresh, jobs, scratch.trial[jobs])
         lift = 1 + 2 * np.maximum(-searches.normal[:, 0, 0], 0.0)  # rounding is judged as of a sum of squares
         searches.normal[jobs, 0, 0] += lift[jobs]
         scratch.fresh[jobs, 0, 0] += lift[jobs]
