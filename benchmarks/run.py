@@ -19,6 +19,7 @@ def main() -> None:
     import crowd
     import engine_speed
     import intervals
+    import noise
     import paper
     import peers
     import reading
@@ -38,6 +39,8 @@ def main() -> None:
         "ceilings": ceilings.ceilings,
         "crowd": crowd.crowd,
         "intervals": intervals.coverage,
+        "noise": noise.coverage,
+        "noise-cost": noise.cost,
         "guards": reading.guards,
         "groups": reading.groups,
         "peers": peers.peers,

@@ -17,7 +17,15 @@ def test_every_link_has_its_page_and_heading(checkout):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/fitting.md", "docs/intervals.md", "docs/using.md", "docs/own-method.md"]
+    "page",
+    [
+        "README.md",
+        "docs/fitting.md",
+        "docs/intervals.md",
+        "docs/using.md",
+        "docs/own-method.md",
+        "docs/which-noise.md",
+    ],
 )
 def test_the_examples_fit(checkout, monkeypatch, page):
     monkeypatch.chdir(checkout)

@@ -78,10 +78,13 @@ def fit_batch(
     return Batch(**arrays, messages=messages)
 
 
-def warm_up(methods: Iterable[Any]) -> None:
-    """Compile or load the kernels of these methods, and of simulation, outside any fit's time."""
+def warm_up(methods: Iterable[Any], models: Iterable[Model] = ()) -> None:
+    """Compile or load the kernels of these methods, the models' noise and simulation, outside any fit's time."""
     times = np.linspace(0, 4, 12)
     values = np.exp(-times) + 0.01 * np.cos(7 * times)
     design = Design(Model("x' = -k*x"), Observations((Experiment({"x": Series(times, values)}),)))
     for method in {type(m): m for m in (NLS(), *methods) if isinstance(m, Method)}.values():
         fit_batch(design, method._brief(), values[None], np.zeros(1, np.uint64))
+    if any(model.to_dict().get("noise", "shared") != "shared" for model in models):
+        design = Design(design.model.with_noise("correlated"), design.data)
+        fit_batch(design, NLS(), values[None], np.zeros(1, np.uint64))

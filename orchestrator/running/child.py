@@ -63,7 +63,7 @@ class _Fitter:
             announce(Stage.LOADING)
             method = load_method(self._campaign, batch.method, self._job.sources)
             announce(Stage.PREPARING)
-            warm_up([method])
+            warm_up([method], self._campaign._models.values())
             self._methods[batch.method] = method
         if batch.cell != self._labels or batch.records:
             self._cell, self._labels = Cell(self._campaign, batch.cell, batch.records), None

@@ -100,7 +100,8 @@ def check(request: Request, store: Location) -> Checked:
     warnings = catalogue.check() if catalogue else []
     layout = _lay_out(campaign, catalogue)
     users = user_modules(campaign)
-    warm_up([load_method(campaign, label, {}) for label in campaign.grid["method"] if label not in users])
+    methods = [load_method(campaign, label, {}) for label in campaign.grid["method"] if label not in users]
+    warm_up(methods, campaign._models.values())
     check_cells(campaign)
     job = make_job(campaign, sources, request.directory)
     _try_loading(job, campaign)

@@ -98,7 +98,10 @@ def test_annealing_gets_there_too():
 def test_the_log_scale_is_least_squares_on_logarithms():
     """With its correction for degrees of freedom, its χ² for the SD, and the profile of Bates & Watts."""
     times, y = T[:9], KINDS["log"][0][:9]
-    result, line = fit(Model("x' = -k*x", noise="log"), {"t": times, "x": y}), stats.linregress(times, np.log(y))
+    result, line = (
+        fit(Model("x' = -k*x", noise="log"), {"t": times, "x": y}),
+        stats.linregress(times, np.log(y)),
+    )
     assert (result.estimate["k"], result.stderr["k"]) == pytest.approx((-line.slope, line.stderr), rel=1e-4)
     ends = stats.t.interval(0.95, 7, -line.slope, line.stderr)
     assert result.interval()["k"] == pytest.approx(ends, rel=1e-3)
@@ -108,7 +111,9 @@ def test_the_log_scale_is_least_squares_on_logarithms():
     assert list(result.noise["log_sd"].values()) == pytest.approx(wanted, rel=1e-3)
     band = result.predict([times.mean()]).squeeze()
     half = stats.t.ppf(0.975, 7) * sd * np.sqrt(1 + 1 / 9)
-    assert np.log([band.prediction_lower, band.prediction_upper]) == pytest.approx(np.log(y).mean() + np.array([-half, half]), rel=1e-3)
+    assert np.log([band.prediction_lower, band.prediction_upper]) == pytest.approx(
+        np.log(y).mean() + np.array([-half, half]), rel=1e-3
+    )
 
 
 def test_the_bootstrap_censors_its_data_as_the_fit_did():
@@ -152,7 +157,9 @@ def test_what_is_certain_does_not_count():
     without = fit(model, {"t": T[1:], "x": y})
     for first in (0.0, "<0.01"):
         result = fit(model, {"t": T, "x": [first, *y]})
-        assert (result.loglik, *result.stderr.values()) == pytest.approx((without.loglik, *without.stderr.values()), rel=1e-4)
+        assert (result.loglik, *result.stderr.values()) == pytest.approx(
+            (without.loglik, *without.stderr.values()), rel=1e-4
+        )
     with pytest.raises(InputError, match=r"x is 0\.2 at time 0, where the curve is 0"):
         fit(model, {"t": T, "x": [0.2, *y]})
     with pytest.raises(InputError, match=r"x is -0\.1 at time 10, and has no logarithm"):
@@ -186,7 +193,10 @@ def test_auto_returns_the_least_bic_with_the_table(kind, chosen):
 
 def test_a_fit_does_not_depend_on_its_batch():
     """Under auto, and where only some of the data sets are censored."""
-    model, values = MODEL.with_noise("auto"), np.array([KINDS[kind][0] for kind in ("process", "censored", "log")])
+    model, values = (
+        MODEL.with_noise("auto"),
+        np.array([KINDS[kind][0] for kind in ("process", "censored", "log")]),
+    )
     sides = -((values < 0.6) & [[False], [True], [False]]).astype(np.int8)
     values[sides < 0] = 0.6
     design, seeds = Design(model, read_data({"t": T, "x": X}, model)), np.zeros(3, np.uint64)
@@ -197,7 +207,9 @@ def test_a_fit_does_not_depend_on_its_batch():
             assert np.array_equal(getattr(alone, name)[0], getattr(whole, name)[k])
 
 
-@pytest.mark.parametrize(("kind", "word"), [("correlated", "correlated"), ("proportional", "proportional"), ("t", "t")])
+@pytest.mark.parametrize(
+    ("kind", "word"), [("correlated", "correlated"), ("proportional", "proportional"), ("t", "t")]
+)
 def test_a_warning_gives_the_flag_and_what_it_changes(kind, word):
     plain, better = fitted(kind, noise=["absolute"]), fitted(kind)
     [warning] = [text for text in plain.warnings if f"add --noise {word}" in text]
@@ -206,7 +218,9 @@ def test_a_warning_gives_the_flag_and_what_it_changes(kind, word):
 
 
 def test_a_finite_rho_says_what_its_intervals_ignore():
-    assert "ignore the equation's error" in " ".join(fitted("process", Data2LD(rho="gcv"), ["absolute"]).warnings)
+    assert "ignore the equation's error" in " ".join(
+        fitted("process", Data2LD(rho="gcv"), ["absolute"]).warnings
+    )
 
 
 def batch_of(model, times, values):
