@@ -51,7 +51,7 @@ class Intervals:
         self._stderr = np.concatenate([fits.stderr()[0], derived.stderr[0]])
         self._freedom = np.concatenate([fits.effective[0], derived.effective[0]])
         self._fitted: Fitted = fitted_likelihood(fits)
-        self._method = method
+        self._fits, self._method = fits, method
 
     def _landscape(self) -> Landscape:
         fitted = self._fitted
@@ -120,8 +120,9 @@ class Intervals:
         def named(mask: Array) -> str:
             return listed([self._names[k] for k in np.flatnonzero(mask)]) if mask.any() else ""
 
+        source = "The data give" if kind == "profile" else "The bootstrap gives"
         warnings = [
-            f"The data give no {side} limit for {names}."
+            f"{source} no {side} limit for {names}."
             for side, end in zip(("lower", "upper"), ends, strict=True)
             if (names := named(np.isinf(end)))
         ]
@@ -142,7 +143,8 @@ class Intervals:
         """Percentiles, at the level that allows for the error of the noise's size (Hesterberg 2015).
 
         Where that is too far out for the replicates, the furthest that they show is stretched. A replicate
-        with no estimate counts as beyond both ends.
+        with no estimate counts as beyond both ends. Where the fit lacks a limit, refits stop anywhere on a
+        plateau, so such a parameter keeps the fit's own interval.
         """
         design, count = self._design, len(replicates)
         wanted = student(self._freedom, level)
@@ -156,6 +158,8 @@ class Intervals:
             end[np.isinf(self._stderr)] = side * np.inf
         size = len(design.parameters)
         ends[:, :size] = ends[:, :size].clip(design.lower, design.upper)
+        loose = [k for k in range(size) if self._fits.undetermined[0, k] or (0, k) in self._fits.one_sided]
+        ends[:, loose] = np.array(self._fits.interval(level))[:, 0, loose]
         warnings = self._about_ends(ends, "bootstrap")
         if (lost := int(np.isnan(replicates[:, :size]).any(axis=1).sum())) > count / 1000:
             warnings.append(

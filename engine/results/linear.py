@@ -69,7 +69,10 @@ def common_poles(fits: Fits, row: int = 0) -> np.ndarray:
     design = fits.sample.design
     point = design.unknowns.points(fits.theta[row])
     first = _poles(design, 0, point)
-    for run in range(1, len(design.runs)):
+    own = {ex.parameter(p.name) for p in design.system.parameters if p.per_experiment}
+    terms = [term for form in design.system.equations.values() for term in form.terms]
+    may_differ = any(leaf.op == "input" or leaf in own for x in terms for leaf in ex.leaves(x.coefficient))
+    for run in range(1, len(design.runs)) if may_differ else ():
         if not np.array_equal(_poles(design, run, point), first, equal_nan=True):
             label = design.data.experiments[run].label
             raise InputError(

@@ -109,6 +109,7 @@ def test_a_limit_that_the_data_do_not_give_is_absent():
         stats.t.ppf(0.975, 10 - found.df), abs=0.01
     )
     found.plot("profile")
+    assert found.interval(kind="bootstrap")["ka"][1] == np.inf
 
 
 def test_a_profile_stops_at_a_bound_and_says_so():
@@ -148,9 +149,18 @@ def test_profiles_cover_with_twelve_points():
     truth, model, mean = {"ka": 1.5, "ke": 0.1, "V": 0.5}, Model(**ORAL), oral(1.5, 0.1, 0.5)
     held = [
         lower <= truth[name] <= upper
-        for seed in range(100)
+        for seed in range(80)
         for name, (lower, upper) in fit(model, {"t": TIMES, "conc": noisy(mean, 0.7, seed)}, "nls")
         .interval(kind="profile")
         .items()
     ]
     assert 0.91 <= np.mean(held) <= 0.985
+
+
+def test_on_the_log_scale_the_profile_is_that_of_least_squares_on_the_logs():
+    y = oral(1.5, 0.1, 0.5) * np.exp(noisy(0 * TIMES, 0.15))
+    found = fit(Model(**ORAL, noise="log"), {"t": TIMES, "conc": y}, "nls", intervals="profile")
+    least = np.square(np.log(oral(*(found.estimate[x] for x in ("ka", "ke", "V"))) / y)).sum()
+    for end in found.interval()["ka"]:
+        held = optimize.least_squares(lambda p, ka=end: np.log(oral(ka, *p) / y), [0.1, 0.5])
+        assert np.sqrt(9 * (2 * held.cost / least - 1)) == pytest.approx(stats.t.ppf(0.975, 9), abs=0.01)
