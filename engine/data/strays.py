@@ -6,7 +6,7 @@ from itertools import takewhile
 import numpy as np
 
 from data2ld.engine.base.arrays import Array
-from data2ld.engine.data.numbers import wordy_cells
+from data2ld.engine.data.numbers import is_number, wordy_cells
 from data2ld.engine.data.roles import Roles
 from data2ld.engine.data.table import Column, Table, as_text
 
@@ -53,6 +53,10 @@ def without_summaries(roles: Roles) -> Roles:
 
 def _first_spill(column: Column, spare: Column) -> int | None:
     """The first row in which the two cells are one number, if that explains every number in `spare`."""
+    if any(is_number(text) and not _THOUSANDS.fullmatch(f"1,{text}") for text in spare.sample()):
+        return None
+    if not np.strings.isdigit(np.strings.replace(spare.cells, ".", "")).any():
+        return None
     pairs = list(zip(column.texts(), spare.texts(), strict=True))
     spilt = [index for index, pair in enumerate(pairs) if _THOUSANDS.fullmatch(",".join(pair))]
     if not spilt or sum(rest[:1].isdigit() for _, rest in pairs) > len(spilt):
@@ -66,9 +70,7 @@ def warn_of_spills(roles: Roles) -> None:
     unused = {column.position: column for column in roles.unused if roles.table.delimiter == ","}
     for column in (roles.time, *(channel.column for channel in roles.channels.values())):
         spare = unused.get(column.position + 1)
-        if spare is None or not np.strings.isdigit(np.strings.replace(spare.cells, ".", "")).any():
-            continue
-        if (first := _first_spill(column, spare)) is not None:
+        if spare is not None and (first := _first_spill(column, spare)) is not None:
             head, rest = as_text(column.cells[first]), as_text(spare.cells[first])
             roles.table.warnings.append(
                 f"In row {column.rows[first]}, {head},{rest} was read as two cells, so {column.title} is "

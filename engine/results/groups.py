@@ -94,6 +94,9 @@ class GroupFits(Mapping[str, FitResult | Unfitted]):
             self._results[label] = self._refit(self._data[label])
         return self._results[label]
 
+    def _fitted(self, label: str) -> FitResult | None:
+        return result if isinstance(result := self[label], FitResult) else None
+
     def __contains__(self, label: object) -> bool:
         return str(label) in self._records
 

@@ -13,15 +13,15 @@ from data2ld.engine.data.observations import Experiment
 from data2ld.engine.results.canvas import INK, VERMILION, abridge, finish, panels
 from data2ld.engine.results.plots import marks
 from data2ld.engine.results.plots.common import choose, has_estimates
-from data2ld.engine.results.result import FitResult
 
 if TYPE_CHECKING:
     from data2ld.engine.results.groups import GroupFits
+    from data2ld.engine.results.result import FitResult
 
 _MOST_PANELS = 48
 
 
-def _draw(axes: Axes, result: FitResult, run: Experiment, name: str) -> dict[str, Artist]:
+def _draw(axes: Axes, result: "FitResult", run: Experiment, name: str) -> dict[str, Artist]:
     drawn = marks.samples(axes, run.series[name])
     if has_estimates(result):
         curve = result.predict(experiment=run.label).sel(state=name)
@@ -32,7 +32,7 @@ def _draw(axes: Axes, result: FitResult, run: Experiment, name: str) -> dict[str
 
 def _series(fits: "GroupFits", label: str) -> list[tuple[str, Experiment | None, str]]:
     """A group with no fit has one empty panel."""
-    if not isinstance(result := fits[label], FitResult):
+    if (result := fits._fitted(label)) is None:
         return [(label, None, "")]
     return [(label, run, name) for run in result.observations.experiments for name in run.series]
 
@@ -47,15 +47,11 @@ def sheet(fits: "GroupFits", chosen: Sequence[str] | None, doubted: Sequence[str
     figure, every = panels(len(wanted), across, (2.7, 2.0))
     legend: dict[str, Artist] = {}
     for k, (axes, (label, run, name)) in enumerate(zip(every, wanted, strict=True)):
-        result = fits[label]
-        note = (
-            f": {result.status.replace('_', ' ')}"
-            if result.status != "ok"
-            else ": warning" * (label in first)
-        )
+        result, status = fits._fitted(label), fits[label].status
+        note = f": {status.replace('_', ' ')}" if status != "ok" else ": warning" * (label in first)
         whose = abridge(f"{fits.column} {label}" + (f", {run.label}" if run and run.label else ""), 22)
         axes.set_title(whose + note, fontsize=9, color=VERMILION if note else INK)
-        if run is None or not isinstance(result, FitResult):
+        if run is None or result is None:
             axes.set(xticks=[], yticks=[])
             continue
         legend |= _draw(axes, result, run, name)
