@@ -79,7 +79,7 @@ def fit_batch(
 
 
 def warm_up(methods: Iterable[Any], models: Iterable[Model] = ()) -> None:
-    """Compile or load the kernels of these methods, the models' noise and simulation, outside any fit's time."""
+    """Compile or load the kernels of simulation, these methods and these models, outside any fit's time."""
     times = np.linspace(0, 4, 12)
     values = np.exp(-times) + 0.01 * np.cos(7 * times)
     design = Design(Model("x' = -k*x"), Observations((Experiment({"x": Series(times, values)}),)))
