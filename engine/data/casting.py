@@ -20,6 +20,7 @@ from data2ld.engine.data.events import (
 from data2ld.engine.data.names import fold, is_another, means, suggests_groups, suggests_time, without_unit
 from data2ld.engine.data.numbers import holds_numbers
 from data2ld.engine.data.options import Options
+from data2ld.engine.data.places import PLACE
 from data2ld.engine.data.pool import Pool, match
 from data2ld.engine.data.roles import Channel, Roles
 from data2ld.engine.data.sources import as_cells
@@ -49,6 +50,7 @@ class Casting:
         self.table, self.model, self.system, self.options = table, model, model._system, options
         self.series = [*self.system.orders, *self.system.outputs]
         self.wanted = [*self.series, *self.system.inputs]
+        self.coordinates = [self.system.space.domain.coordinate] if self.system.space else []
         self._check_names()
         self.pool = pool = Pool(table)
         self.channels: dict[str, Channel] = {}
@@ -60,6 +62,8 @@ class Casting:
         told_time = pool.told(options.time, "--time")
         self.weights = {name: self._weights(given) for name, given in options.weights.items()}
         self.labels, values = (pool.told(given, "--long") for given in options.long or (None, None))
+        if self.system.space:
+            self._claim_places(self.system.space.domain.coordinate)
         if self.system.doses:
             values = self._claim_events(values)
         self.labels = self.labels or (None if self.channels else self._find_labels())
@@ -90,7 +94,7 @@ class Casting:
 
     def _check_names(self) -> None:
         for flag, names, known, what in (
-            ("--column", self.options.columns, self.wanted, "state, output or input"),
+            ("--column", self.options.columns, [*self.wanted, *self.coordinates], "state, output or input"),
             ("--weights", filter(None, self.options.weights), self.series, "state or output"),
             ("--lloq", filter(None, self.options.lloq), self.series, "state or output"),
         ):
@@ -106,6 +110,11 @@ class Casting:
         if len(cells) != len(rows):
             raise InputError(f"There are {len(cells)} weights for {len(rows)} rows. Give one a row.")
         return Column("weights", 0, cells, rows)
+
+    def _claim_places(self, name: str) -> None:
+        told = self.pool.told(self.options.columns.get(name), f"--column {name}")
+        if column := told or self.pool.named([name]).get(name):
+            self.events[PLACE] = column
 
     def _claim_events(self, values: Column | None) -> Column | None:
         """Give NONMEM's columns their roles. Returns the column of values, if the table is a long one."""

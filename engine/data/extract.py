@@ -1,5 +1,7 @@
 """From columns with roles to `Observations`: read the cells, and sort them by experiment and time."""
 
+from collections.abc import Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +16,7 @@ from data2ld.engine.data.inputs import as_input, check_input
 from data2ld.engine.data.names import suggests_groups, time_unit_in
 from data2ld.engine.data.numbers import read_numbers
 from data2ld.engine.data.observations import Experiment, Observations, Series
+from data2ld.engine.data.places import PLACE, by_place
 from data2ld.engine.data.reading import Reading
 from data2ld.engine.data.roles import Roles
 from data2ld.engine.data.strays import warn_of_codes
@@ -53,7 +56,12 @@ class Extraction:
         self.roles, self.system, self.table, self.options = roles, system, roles.table, roles.options
         self.lines, self.n_missing = roles.time.rows, 0  # the file's number of each row
         self.events = EventRows(self.table, roles.events, self.options, len(self.lines), bool(system.doses))
-        in_one_run = roles.experiment is None and all(x.rows is None for x in roles.channels.values())
+        place = roles.events.get(PLACE)
+        in_one_run = (
+            place is None
+            and roles.experiment is None
+            and all(x.rows is None for x in roles.channels.values())
+        )
         self.times, self.axis = read_times(self.table, roles.time, roles.clock, self.options, in_one_run)
         self.labels, self.groups = [""], np.zeros(len(self.times), np.intp)
         if roles.experiment is not None:
@@ -64,7 +72,10 @@ class Extraction:
         if system.doses:
             self.times = self.events.run_on(self.times, self.groups, movable=not _names_times(system))
             self.schedule = Schedule(self.events, system, self.times, self.groups)
-        TimeDoubts(roles, self.times, self.groups, self.axis).check()
+        courses = self.groups  # within each of which time should run forward
+        if place is not None:
+            courses = np.unique(self.groups * len(self.times) + label_rows(place)[1], return_inverse=True)[1]
+        TimeDoubts(roles, self.times, courses, self.axis).check()
         for reason, rows in self.events.left_out().items():
             self.table.leave_out(reason, self.lines[rows])
 
@@ -152,6 +163,28 @@ class Extraction:
             for part in self._split(rows)
         ]
 
+    @cached_property
+    def _places(self) -> Array:
+        return read_numbers(self.table, self.roles.events[PLACE], self.options)
+
+    def _placed(self, name: str, series: Series) -> Mapping[str, Series]:
+        if not (space := self.system.space) or name not in space.orders:
+            return {name: series}
+        x, low, high = space.domain
+        if PLACE not in self.roles.events:
+            raise self.table.error(
+                f"{name} depends on {x}, but no column gives it. Name one with --column {x}=COLUMN, or put "
+                f'the sensors under [outputs], as in {name}1 = "{name}({high:g})".'
+            )
+        order = np.argsort(self.lines)
+        rows = order[np.searchsorted(self.lines, series.rows, sorter=order)]  # type: ignore[arg-type]
+        for row in rows[~((self._places[rows] >= low) & (self._places[rows] <= high))]:
+            problem = f"the sensor has no place within the domain, where {x} runs from {low:g} to {high:g}."
+            raise self.table.cell_error(
+                self.roles.events[PLACE], row, f"{problem} Widen it under [space], or check the units."
+            )
+        return by_place(name, series, self._places[rows])
+
     def _experiments(self) -> list[Experiment]:
         names = [name for name in (*self.system.orders, *self.system.outputs) if name in self.roles.channels]
         series = {name: self._series(name) for name in names}
@@ -163,6 +196,9 @@ class Extraction:
             if not observed:
                 empty += [label] if label else []
                 continue
+            observed = {
+                key: x for name, series in observed.items() for key, x in self._placed(name, series).items()
+            }
             own = {name: x[index] for name, x in inputs.items()}
             earlier = firsts[index] < min(x.times[0] for x in observed.values())
             doses = self.schedule.of(index) if self.schedule else None
@@ -203,7 +239,7 @@ class Extraction:
 
     def _reading(self) -> Reading:
         roles, axis = self.roles, self.axis
-        others = {"experiments": roles.experiment} | {
+        others = {"experiments": roles.experiment, "places": roles.events.get(PLACE)} | {
             f"weights of {name}" if name else "weights": x for name, x in roles.weights.items() if x.position
         }
         return Reading(
@@ -213,7 +249,7 @@ class Extraction:
             {name: x.column.heading for name, x in roles.channels.items()},
             {name: x.label for name, x in roles.channels.items() if x.label is not None},
             {role: x.heading for role, x in others.items() if x},
-            tuple(x.heading for name, x in roles.events.items() if name != "ID"),
+            tuple(x.heading for name, x in roles.events.items() if name not in ("ID", PLACE)),
             self.table.left_out,
             roles.unused,
         )

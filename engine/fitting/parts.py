@@ -12,6 +12,7 @@ import numpy as np
 from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.status import FAILED, OK, Status
+from data2ld.engine.fitting.grids import fit_on_grids
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.language.model import Model
 from data2ld.engine.language.noise import contenders
@@ -105,10 +106,18 @@ def _some(sample: Sample, rows: Indices, design: Design) -> Sample:
 
 def fit_parts(method: Any, sample: Sample, seeds: Seeds) -> tuple[list[Part], list[dict[str, Any]]]:
     """Each data set is kept in one part. For a single data set under `auto`, also the table of the kinds."""
+    return (
+        fit_on_grids(method, sample, seeds, _fit_parts)
+        if sample.design.system.space
+        else _fit_parts(method, sample, seeds)
+    )
+
+
+def _fit_parts(method: Any, sample: Sample, seeds: Seeds) -> tuple[list[Part], list[dict[str, Any]]]:
     if sample.sides is not None and not (censored := sample.sides.any(axis=1)).all():
         parts = []
         for rows in (np.flatnonzero(censored), np.flatnonzero(~censored)):
-            found = fit_parts(method, _some(sample, rows, sample.design), seeds[rows])[0]
+            found = _fit_parts(method, _some(sample, rows, sample.design), seeds[rows])[0]
             parts += [part._replace(rows=rows[part.rows]) for part in found]
         return parts, []
     if sample.design.system.noise.auto:

@@ -109,7 +109,7 @@ def report_doubts(fits: Fits) -> None:
 def _report_short_series(fits: Fits) -> None:
     """A series that the fit can pass through would claim to have no noise."""
     fix, verdicts = 'Add data, or use noise = "shared" with weights.', fits.verdicts
-    for group, name in enumerate(fits.sample.design.series):
+    for group, name in enumerate(fits.sample.design.noise_groups):
         own = fits.errors.group_freedom[:, group]
         verdicts.reject(own < LEAST_FREEDOM, f"{name} has too few observations to show its own noise. {fix}")
         for row in np.flatnonzero((own >= LEAST_FREEDOM) & (own < _FEW)):

@@ -1,5 +1,6 @@
 """Check a model's tables against its equations, and put the two together."""
 
+import math
 import re
 import unicodedata
 from collections import Counter
@@ -8,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from data2ld.engine.base.errors import InputError, suggest
-from data2ld.engine.base.limits import MAX_BASIS, MAX_MODEL_LENGTH, MAX_PARAMETERS, MAX_STATES
+from data2ld.engine.base.limits import MAX_BASIS, MAX_MODEL_LENGTH, MAX_PARAMETERS, MAX_STATES, MAX_SYMBOLS
 from data2ld.engine.base.schema import validate
 from data2ld.engine.base.textfile import shorten
 from data2ld.engine.language import expression as ex
@@ -17,9 +18,12 @@ from data2ld.engine.language.dosing import read_dosing
 from data2ld.engine.language.events import is_moment
 from data2ld.engine.language.explicit import Budget, Derivative, as_linear, eliminate, solve, spell
 from data2ld.engine.language.expression import Expr
+from data2ld.engine.language.fields import read_fields
 from data2ld.engine.language.noise import choose_noise
 from data2ld.engine.language.parser import RESERVED, Form, Scope, parse
 from data2ld.engine.language.partial import refuse_partial_derivatives
+from data2ld.engine.language.posed import Law
+from data2ld.engine.language.space import Domain
 from data2ld.engine.language.system import BasisChoice, Impulse, Linear, Parameter, System
 from data2ld.engine.language.tables import BasisTable, ModelTables
 from data2ld.engine.language.tokens import Source, is_name, scan
@@ -33,9 +37,7 @@ def _find_states(sources: list[Source], inputs: Collection[str]) -> dict[str, No
                 if token.text in RESERVED:
                     raise source.error(f"{token.text} cannot be a state: t is time, pi is π. Rename it.")
                 states[token.text] = None
-    if len(states) < len(
-        sources
-    ):  # then an input with a derivative was meant as a state, and is refused as both
+    if len(states) < len(sources):  # an input was meant as a state, and will be refused as both
         states |= {token.text: None for source in sources for token in source.tokens if token.order}
     if (count := max(len(states), len(sources))) > MAX_STATES:
         raise InputError(f"The model has {count:,} states, past the limit of {MAX_STATES}. Use fewer.")
@@ -63,7 +65,10 @@ def _declare(tables: ModelTables, states: Mapping[str, None]) -> dict[str, Expr]
     return declared
 
 
-def _measurable(form: Form, source: Source, solved: Mapping[Derivative, Form], budget: Budget) -> Linear:
+def _measurable(
+    form: Form, source: Source, solved: Mapping[Derivative, Form], budget: Budget, on_grid: bool
+) -> Linear:
+    """On a grid, the value at a boundary may be known."""
     orders = dict(solved.keys())
     budget.spend(form.values(), source)
     for key in form:
@@ -72,7 +77,7 @@ def _measurable(form: Form, source: Source, solved: Mapping[Derivative, Form], b
         if isinstance(key, tuple) and key[1] > orders[key[0]]:
             highest = spell((key[0], orders[key[0]]))
             raise source.error(f"the equations do not give {spell(key)}. Go no higher than {highest}.")
-    if not any(isinstance(key, tuple) for key in form):
+    if not (on_grid or any(isinstance(key, tuple) for key in form)):
         raise source.error(f"it holds no state. Make it a combination of {shorten(', '.join(orders))}.")
     return as_linear(eliminate(form, solved, source, budget))._replace(impulses=(), events=())
 
@@ -215,41 +220,78 @@ def _free_parameters(tables: ModelTables, scope: Scope) -> tuple[Parameter, ...]
     return free
 
 
-def assemble(tables: ModelTables) -> System:
+def _check_length(tables: ModelTables) -> None:
     texts = (*tables.equations, *tables.outputs.values(), *tables.initial.values(), *tables.derived.values())
+    texts += (*tables.space.left, *tables.space.right) if tables.space else ()
     if sum(len(text) for text in texts if isinstance(text, str)) > MAX_MODEL_LENGTH:
         raise InputError(f"The model is past the limit of {MAX_MODEL_LENGTH:,} characters. Shorten it.")
-    sources = [scan(text, f"equation {n}") for n, text in enumerate(tables.equations, 1)]
+
+
+def _parse_equations(sources: list[Source], scope: Scope, budget: Budget, domain: Domain | None) -> list[Law]:
+    laws = []
+    for source in sources:
+        refuse_partial_derivatives(source, scope.states, scope.declared, domain and domain.coordinate)
+        laws.append(Law(parse(source, scope, equation=True), source))
+        budget.spend(laws[-1].form.values(), source)
+    return laws
+
+
+def assemble(tables: ModelTables, grid: int | None = None) -> System:
+    """A model with [space] is put on this `grid`; without one it is only sketched."""
+    _check_length(tables)
+    domain = Domain.of(tables.space) if tables.space else None
+    read = domain.scan if domain else scan
+    sources = [read(text, f"equation {n}") for n, text in enumerate(tables.equations, 1)]
     states = _find_states(sources, tables.inputs)
-    scope, budget = Scope(states, _declare(tables, states)), Budget()
+    scope = Scope(
+        states | domain.derivatives(states) if domain else states,
+        _declare(tables, states),
+        places=bool(domain),
+    )
+    budget = Budget(math.inf if grid is not None else MAX_SYMBOLS)
     definitions = Definitions(tables.derived, scope, budget)
     scope.declared = {**scope.declared, **definitions.shorthands(tables.outputs)}
-    forms = []
-    for source in sources:
-        refuse_partial_derivatives(source, states, scope.declared)
-        forms.append(parse(source, scope, equation=True))
-        budget.spend(forms[-1].values(), source)
-    solved = solve(forms, sources, states, budget)
+    laws = _parse_equations(sources, scope, budget, domain)
+    space = read_fields(tables, scope, laws, grid) if domain else None
+    laws = space.equations() if space else laws
+    solved = solve(
+        [x.form for x in laws], [x.source for x in laws], space.states() if space else states, budget
+    )
     orders = dict(solved.keys())
-    measurable = partial(_measurable, solved=solved, budget=budget)
-    written = {name: scan(text, f"outputs.{name}") for name, text in tables.outputs.items()}
-    outputs = {name: measurable(parse(source, scope), source) for name, source in written.items()}
-    initial, initial_time = _initial(tables, scope, orders), _initial_time(tables, scope)
+
+    def measurable(form: Form, source: Source) -> Linear:
+        return _measurable(
+            space.reading(form, source) if space else form,
+            source,
+            solved,
+            budget,
+            bool(space and space.lines),
+        )
+
+    written = {name: read(text, f"outputs.{name}") for name, text in tables.outputs.items()}
+    forms = {name: parse(source, scope) for name, source in written.items()}
+    outputs = {name: measurable(forms[name], source) for name, source in written.items()}
+    initial, initial_time = (
+        space.initial() if space else _initial(tables, scope, orders),
+        _initial_time(tables, scope),
+    )
     doses = read_dosing(tables.doses, orders, partial(_constant, scope=scope)) if tables.doses else None
     derived = definitions.finish(scope, outputs, measurable)
     _check_names(tables, scope)
-    return System(
+    parameters, noise = _free_parameters(tables, scope), choose_noise(tables.noise, states, outputs)
+    system = System(
         orders=orders,
         equations={state: as_linear(form) for (state, _), form in solved.items()},
         outputs=outputs,
-        parameters=_free_parameters(tables, scope),
+        parameters=parameters,
         fixed={name: table.value for name, table in tables.parameters.items() if table.value is not None},
         inputs={name: table.hold for name, table in tables.inputs.items()},
         initial_time=initial_time,
         initial=initial,
         bases=_bases(tables.basis, orders),
-        noise=choose_noise(tables.noise, orders, outputs),
+        noise=noise,
         doses=doses,
         derived=derived,
         before={name: table.before for name, table in tables.inputs.items() if table.before is not None},
     )
+    return space.completed(system, forms) if space else system

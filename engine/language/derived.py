@@ -70,7 +70,9 @@ class _MeasureParser(Parser):
     def call(self, token: Token) -> Form:
         kind = token.text.lower()
         if kind not in _MEASURES:
-            if token.text in self.scope.states or token.text in self.curves.outputs:
+            if (
+                token.text in self.scope.states and not self.scope.places
+            ) or token.text in self.curves.outputs:
                 raise self.source.error(
                     f"for the value of {token.text} at a time, write at({token.text}, 24)."
                 )

@@ -29,11 +29,11 @@ def spell(derivative: Derivative) -> str:
 class Budget:
     """Counts the symbols in coefficients, which elimination can multiply without end."""
 
-    def __init__(self) -> None:
-        self.left = MAX_SYMBOLS
+    def __init__(self, symbols: float = MAX_SYMBOLS) -> None:
+        self.left = symbols
 
     def spend(self, trees: Iterable[Expr], source: Source) -> None:
-        pending = [(tree, 0) for tree in trees]
+        pending = [(tree, 0) for tree in trees if self.left < math.inf]
         while pending:
             tree, depth = pending.pop()
             self.left -= 1
@@ -71,7 +71,7 @@ def _vanishes(tree: Expr) -> bool:
         return False
 
 
-def _replace(form: Form, derivative: Derivative, value: Form) -> Form:
+def substitute(form: Form, derivative: Derivative, value: Form) -> Form:
     rest = {key: coefficient for key, coefficient in form.items() if key != derivative}
     merged = total([rest, scale(value, form[derivative])])
     return {key: coefficient for key, coefficient in merged.items() if coefficient != ex.ZERO}
@@ -80,12 +80,12 @@ def _replace(form: Form, derivative: Derivative, value: Form) -> Form:
 def eliminate(form: Form, solved: Mapping[Derivative, Form], source: Source, budget: Budget) -> Form:
     """`form` with each solved derivative replaced by its value."""
     for derivative in [key for key in solved if key in form]:
-        form = with_constants_checked(source, partial(_replace, form, derivative, solved[derivative]))
+        form = with_constants_checked(source, partial(substitute, form, derivative, solved[derivative]))
         budget.spend(form.values(), source)
     return form
 
 
-def _isolate(form: Form, derivative: Derivative) -> Form:
+def isolate(form: Form, derivative: Derivative) -> Form:
     rest = {key: coefficient for key, coefficient in form.items() if key != derivative}
     lead = ex.negate(form[derivative])
     return rest if lead == ex.ONE else scale(rest, ex.power(lead, ex.MINUS_ONE))
@@ -141,7 +141,7 @@ def solve(
             raise _undetermined(source, forms[row], highest)
         # A number can never be a zero divisor; and what stands alone on the left has the coefficient -1.
         pivot = pivots[row] = min(usable, key=lambda k: (form[k].op != "number", form[k] != ex.MINUS_ONE, k))
-        rows[row] = with_constants_checked(source, partial(_isolate, form, pivot))
+        rows[row] = with_constants_checked(source, partial(isolate, form, pivot))
         if form[pivot].op != "number":
             budget.spend(rows[row].values(), source)
         for other in rows:

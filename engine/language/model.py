@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any, Self
 
 from data2ld.engine.base.errors import InputError
@@ -24,8 +25,8 @@ class Model:
     """Linear differential equations, checked and immutable.
 
     `equations` is a list of texts, or one text with a semicolon or a new line between equations.
-    `tables` are the other keys of a model file: `parameters`, `inputs`, `initial`, `outputs`, `basis`
-    and `noise`. A mistake raises `InputError`.
+    `tables` are the other keys of a model file: `parameters`, `inputs`, `initial`, `outputs`, `derived`,
+    `doses`, `space`, `basis` and `noise`. A mistake raises `InputError`.
 
     >>> Model("x'' = -k*x - c*x'", parameters={"c": {"min": 0}}, initial={"x'": 0}).parameters
     ('k', 'c')
@@ -91,9 +92,12 @@ class Model:
         """The free parameters and unknown functions, in order of first appearance."""
         return tuple(parameter.name for parameter in self._system.parameters)
 
+    def _on_grid(self, grid: int) -> System:
+        return _assembled(self, grid)
+
     @property
     def _warnings(self) -> list[str]:
-        return likely_slips(self._system, self._tables)
+        return [] if self._system.space else likely_slips(self._system, self._tables)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.to_dict()
@@ -111,3 +115,8 @@ class Model:
         tables = self.to_dict()
         equations = tables.pop("equations")
         return f"Model({equations!r}{''.join(f', {key}={value!r}' for key, value in tables.items())})"
+
+
+@lru_cache(maxsize=32)
+def _assembled(model: Model, grid: int) -> System:
+    return assemble(model._tables, grid)

@@ -20,6 +20,7 @@ from data2ld.engine.base.textfile import shorten
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.events import Form, Key, delay_in, input_form, is_impulse, is_moment, jump
 from data2ld.engine.language.expression import Expr
+from data2ld.engine.language.space import Spatial, key_of
 from data2ld.engine.language.tokens import Source, Token, scan
 
 _ARGUMENTS = {"exp": 1, "log": 1, "ln": 1, "sqrt": 1, "sin": 1, "cos": 1, "step": 1, "pulse": 2, "impulse": 1}
@@ -35,6 +36,7 @@ class Scope:
     states: Collection[str] = ()
     declared: Mapping[str, Expr] = field(default_factory=dict)
     used: dict[str, Source] = field(default_factory=dict)  # where each name but a state first stood
+    places: bool = False  # whether a state can be taken at a place, as in c(5)
 
 
 def total(forms: list[Form]) -> Form:
@@ -239,6 +241,11 @@ class Parser:
         if name in self.scope.states or meaning in ("input", "function") or token.order:
             if of_time:
                 return self.name(token)
+            place = arguments[0].get(None, ex.ZERO)
+            if self.scope.places and name in self.scope.states:
+                if len(arguments) > 1 or not _is_coefficient(arguments[0]) or place.op != "number":
+                    raise self.source.error(f"{text}: a place must be one number, or a fixed parameter.")
+                return {key_of(Spatial.of(name)._replace(place=place.args[0]), token.order): ex.ONE}
             if meaning == "input":
                 plain = len(arguments) == 1 and _is_coefficient(arguments[0])
                 if plain and (delay := delay_in(arguments[0][None])):

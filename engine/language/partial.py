@@ -10,15 +10,19 @@ _PARTIAL = re.compile(
 )
 
 
-def refuse_partial_derivatives(source: Source, states: Collection[str], declared: Collection[str]) -> None:
+def refuse_partial_derivatives(
+    source: Source, states: Collection[str], declared: Collection[str], coordinate: str | None
+) -> None:
     for found in _PARTIAL.finditer(source.text):
         words = set(re.findall(r"\w+", found[0]))
         if (
             found["of"] in states
-            and found["by"] != "t"
+            and found["by"] not in ("t", coordinate)
             and not (words - {found["of"]}) & {*declared, *states}
         ):
             raise source.error(
-                f"{found[0]} is a derivative with respect to {found['by']}, but states depend on t alone. "
-                "If it is a ratio of parameters, list them under [parameters]."
+                f"{found[0]} is a derivative with respect to {found['by']}, but the model has no "
+                f"{found['by']}. Give its range and the boundary conditions under [space]; or, if it "
+                "is a ratio of "
+                "parameters, list them under [parameters]."
             )

@@ -6,11 +6,14 @@ Fixed parameters are already numbers in every tree here.
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.noise import NoiseChoice
+
+if TYPE_CHECKING:
+    from data2ld.engine.language.fields import Fields
 
 
 class Term(NamedTuple):
@@ -103,6 +106,7 @@ class System:
     doses: Dosing | None = None  # with it, `initial` is complete
     derived: Mapping[str, Expr] = field(default_factory=dict)
     before: Mapping[str, float] = field(default_factory=dict)  # an input's value before its first sample
+    space: "Fields | None" = None
 
     def expressions(self) -> list[Expr]:
         """All on which the solution depends."""

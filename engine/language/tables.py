@@ -18,6 +18,7 @@ from data2ld.engine.base.limits import (
 from data2ld.engine.base.schema import Bound, Integer, Number, OneOrMany, Schema, as_list
 from data2ld.engine.base.textfile import shorten
 from data2ld.engine.language.noise import WORDS
+from data2ld.engine.language.space import SpaceTable
 from data2ld.engine.language.system import BasisChoice, Parameter
 from data2ld.engine.language.tokens import plain, split_equations
 
@@ -176,6 +177,7 @@ class ModelTables(Schema):
     derived: ByName[str] = Field(default_factory=dict)
     basis: ByName[Any] = Field(default_factory=dict)
     doses: DoseTable | None = None
+    space: SpaceTable | None = None
 
     @field_validator("parameters", "inputs", "initial", "outputs", "derived", "basis", "doses", mode="before")
     @classmethod

@@ -76,7 +76,7 @@ class Corners:
             near = np.array([np.abs(corner.distance) < _NEAR * corner.gap for corner in found]).reshape(
                 len(found), len(rows)
             )
-            if not (stuck := near.any(axis=0)).any():
+            if not (stuck := np.asarray(near.any(axis=0))).any():
                 return
             rows, near, found = rows[stuck], near[:, stuck], [corner.take(stuck) for corner in found]
             distances, gaps = (np.array(x) for x in zip(*((x.distance, x.gap) for x in found), strict=True))

@@ -20,6 +20,7 @@ from data2ld.engine.language.system import Linear, Parameter
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.timeline import Clock, shapes
 from data2ld.engine.propagate.propagator import at_observations, state_curves
+from data2ld.engine.propagate.resolve import resolved
 
 
 class Truth(NamedTuple):
@@ -86,6 +87,10 @@ def _coefficients(design: Design, p: Parameter, value: Any) -> Array:
 
 def _check_tied(design: Design, theta: Array, initials: Sequence[Mapping[str, float]]) -> None:
     for k, (run, given) in enumerate(zip(design.runs, initials, strict=True)):
+        if design.system.space and given:
+            raise InputError(
+                "truth.initial: with [space], the profiles stand under [model.initial]. Remove them."
+            )
         for key, tree in design.system.initial.items():
             if spell(key) in given:
                 tied = np.ravel(Clock(design, k, np.array([run.initial_time]), theta[None])(tree)).item()
@@ -102,12 +107,14 @@ def simulate(design: Design, parameters: Mapping[str, Any], initials: Sequence[M
     theta = true_theta(design, parameters)
     texts = {name: x for name in design.functions if isinstance(x := parameters.get(name), str)}
     trees = {name: parse_expression(text, f"truth.parameters.{name}") for name, text in texts.items()}
+    if trees and design.system.space:
+        raise InputError("With [space], give a true function by its coefficients, not as an expression.")
     true = _with_functions(design, trees) if trees else design
     _check_tied(true, theta, initials)
     point = design.unknowns.points(
         theta, np.array([[given[spell(key)] for key in design.free] for given in initials])
     )
-    values = at_observations(true).values(point)
+    true, values = resolved(true, lambda own: at_observations(own).values(point))
     if np.isnan(values).all():
         raise InputError(
             "the true coefficients are not real, or change too fast to be followed. Check them, and the span."
@@ -124,6 +131,7 @@ def cramer_rao(
     Free initial values are unknown too. `sd` is each observation's, and `whiten` removes the correlation
     from the rows of a matrix.
     """
+    design = design.on_grid(space.grid) if (space := truth.solved.system.space) else design
     unknowns, exact = design.unknowns, at_observations(design)
     jacobian = exact.linearise(truth.point).jacobian / sd[:, None]
     information = normal_matrix(design, whiten(jacobian) if whiten else jacobian)

@@ -58,7 +58,7 @@ class Noise:
         self.design, self.choice = design, choice
         self.groups: list[Group] = []
         first = 0
-        for series in [design.series] if choice.shared else [[name] for name in design.series]:
+        for series in [design.series] if choice.shared else design.noise_groups.values():
             self.groups.append(Group(design, series, choice.of(series[0]), first))
             first = self.groups[-1].correlation.stop
         self.size = first + len(choice.process)

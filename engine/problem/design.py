@@ -16,6 +16,7 @@ from data2ld.engine.base.errors import InputError
 from data2ld.engine.data.observations import Doses, Observations, Series
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.expression import Expr
+from data2ld.engine.language.fields import with_sensors
 from data2ld.engine.language.model import Model
 from data2ld.engine.language.system import Linear, System, Term
 from data2ld.engine.problem.unknowns import Unknowns
@@ -56,15 +57,39 @@ class Design:
     def __init__(self, model: Model, observations: Observations, system: System | None = None) -> None:
         self.model, self.data, self.system = model, observations, system or model._system
         self._kept: dict[Hashable, Any] = {}
+        if space := self.system.space:
+            names = dict.fromkeys(name for run in observations.experiments for name in run.series)
+            self.system = with_sensors(self.system if space.lines else self._gridded(0), names)
         self.states = tuple(self.system.orders)
         self.components = [(s, k) for s, order in self.system.orders.items() for k in range(order)]
         self.place = {key: k for k, key in enumerate(self.components)}
         self.free = [key for key in self.components if key not in self.system.initial]
-        self.forms = {state: component(state) for state in self.states} | dict(self.system.outputs)
+        self._list_curves()
         self._list_unknowns()
         self._lay_out()
         self._check_bases()
         self._check_events()
+
+    def _gridded(self, grid: int) -> System:
+        return replace(
+            self.model._on_grid(grid), noise=self.system.noise, initial_time=self.system.initial_time
+        )
+
+    def on_grid(self, grid: int) -> "Design":
+        """Of a model with [space]."""
+        return self.keep(("grid", grid), lambda: Design(self.model, self.data, self._gridded(grid)))
+
+    def _list_curves(self) -> None:
+        """`forms` are what can be observed. `curves` stand for the states: in space, at the middle."""
+        if space := self.system.space:
+            middle = (space.domain.low + space.domain.high) / 2
+            self.curves, self.forms = (
+                {state: space.value(state, middle) for state in space.orders},
+                dict(self.system.outputs),
+            )
+        else:
+            self.curves = {state: component(state) for state in self.states}
+            self.forms = self.curves | dict(self.system.outputs)
 
     def _list_unknowns(self) -> None:
         declared = self.system.parameters
@@ -121,9 +146,18 @@ class Design:
         sides = [np.zeros(len(s.times), np.int8) if s.censored is None else s.censored for s in every]
         self.sides = np.concatenate(sides) if any(x.any() for x in sides) else None  # of censored values
         seen = {block.name for block in self.blocks}
-        self.series = [name for name in (*self.system.orders, *self.system.outputs) if name in seen]
-        shared = self.system.noise.shared
-        self.group_of = {name: 0 if shared else k for k, name in enumerate(self.series)}
+        self.series = [name for name in self.forms if name in seen]
+        for name in seen - {*self.series}:
+            raise InputError(f"{name} depends on the place. Observe it at fixed places, under [outputs].")
+        sensors, self.noise_groups = (
+            self.system.space.sensors if self.system.space else {},
+            dict[str, list[str]](),
+        )
+        for name in self.series:  # the sensors of one state have one noise level
+            self.noise_groups.setdefault(
+                "" if self.system.noise.shared else sensors.get(name, name), []
+            ).append(name)
+        self.group_of = {name: k for k, names in enumerate(self.noise_groups.values()) for name in names}
         self.group = np.repeat([self.group_of[b.name] for b in self.blocks], [len(s.times) for s in every])
         self.counts = np.bincount(self.group).astype(np.float64)
 
@@ -178,8 +212,8 @@ class Design:
     @cached_property
     def unsmoothable(self) -> str | None:
         """The feature, if any, that only the exact solution supports."""
-        if self.system.doses:
-            return "[doses]"
+        if self.system.doses or self.system.space:
+            return "[doses]" if self.system.doses else "[space]"
         if any(p.per_experiment for p in self.system.parameters):
             return "a parameter for each experiment"
         if self.moments:

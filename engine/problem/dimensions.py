@@ -133,7 +133,10 @@ def _state(name: str, derivative: int = 0) -> _Size:
 
 
 def dimensions(design: Design) -> Dimensions:
-    system, analysis = design.system, _Analysis(design)
+    space, analysis = design.system.space, _Analysis(design)
+    system = design.model._system if space else design.system  # a grid's own terms are as large as it is fine
+    for k, form in enumerate(space.boundaries() if space else ()):
+        analysis.balance(form, {("boundary", k): 1.0})
     for state, form in system.equations.items():
         analysis.balance(form, _state(state, system.orders[state]))
     for key, value in system.initial.items():
@@ -146,7 +149,7 @@ def dimensions(design: Design) -> Dimensions:
         if name in system.outputs:
             analysis.balance(system.outputs[name], {("series", name): 1.0})
         else:
-            analysis.equate(_state(name), {("series", name): 1.0}, 100.0)
+            analysis.equate(_state(space.sensors[name] if space else name), {("series", name): 1.0}, 100.0)
     used = {key for relation in analysis.relations for key in relation}
     logarithmic = [("value", p.name) in used and ("size", p.name) not in used for p in system.parameters]
     wanted: list[Hashable] = []
@@ -154,7 +157,7 @@ def dimensions(design: Design) -> Dimensions:
         wanted.append(("value" if is_log else "size", p.name))
         if p.start:  # settles only what nothing else does
             analysis.equate({wanted[-1]: 1.0}, {_ONE: p.start if is_log else math.log(abs(p.start))}, 1e-5)
-    wanted += [("state", state) for state in design.states]
+    wanted += [("state", state) for state in system.orders]
     known: list[Hashable] = [_ONE, _TAU, *(("series", name) for name in design.series)]
     others = sorted(used - {*wanted, *known}, key=repr)
     column = {key: k for k, key in enumerate([*known, *wanted, *others])}

@@ -58,7 +58,7 @@ class Pieces(NamedTuple):
 
     def pruned(self) -> "Pieces":
         """Without the breaks at which a constant goes on."""
-        values, constant = self.coefficients[:, 0], ~self.coefficients[:, 1:].any(axis=1)
+        values, constant = self.coefficients[:, 0], np.asarray(~self.coefficients[:, 1:].any(axis=1))
         kept = (values[1:] != values[:-1]) | ~(constant[1:] & constant[:-1])
         return Pieces(self.breaks[kept], self.coefficients[np.concatenate([[True], kept])])
 

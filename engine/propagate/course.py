@@ -117,7 +117,9 @@ def _schedules(signals: Sequence[Signal], count: int) -> tuple[Indices, Array, A
     return firsts[np.arange(count)[:, None] * len(signals) + np.arange(len(signals) + 1)], breaks, pieces
 
 
-def _pace(legs: Legs, leg: Indices, times: Array, breaks: Array, moving: bool) -> tuple[float, ...]:
+def _pace(
+    legs: Legs, leg: Indices, times: Array, breaks: Array, moving: bool
+) -> tuple[float, float, float, float, float]:
     """The course's `gap`, its three rates and `longest`. The probes are in order."""
     lasts = np.flatnonzero(np.diff(leg, append=-1))
     span = float((times[lasts] - np.where(legs.backward, -legs.begin, legs.begin)).sum()) or 1.0
@@ -128,8 +130,14 @@ def _pace(legs: Legs, leg: Indices, times: Array, breaks: Array, moving: bool) -
     events = breaks[np.isfinite(breaks)]
     apart = len(events) if moving or not len(events) else np.isin(events, times, invert=True).sum()
     pieces = min(max(len(times) / len(lasts) / 8, 12), 128)
-    rates = len(times) / span, len(events) / span, (len(gaps) - len(even) + 2 * apart) / span
-    return float(even.mean()), *map(float, rates), span / len(lasts) / pieces
+    uneven = float(len(gaps) - len(even) + 2 * apart)
+    return (
+        float(even.mean()),
+        len(times) / span,
+        len(events) / span,
+        uneven / span,
+        span / len(lasts) / pieces,
+    )
 
 
 def _space(equations: Equations, course: Course, outputs: int) -> Space:

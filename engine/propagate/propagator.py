@@ -187,8 +187,10 @@ def state_curves(design: Design, points: Array) -> Array:
 
     def make() -> Propagator:
         requests = [
-            Request(k, design.forms[s], run.times) for s in design.states for k, run in enumerate(design.runs)
+            Request(k, form, run.times)
+            for form in design.curves.values()
+            for k, run in enumerate(design.runs)
         ]
         return propagator(design, requests)
 
-    return design.keep("state curves", make).values(points).reshape(len(points), len(design.states), -1)
+    return design.keep("state curves", make).values(points).reshape(len(points), len(design.curves), -1)

@@ -22,6 +22,7 @@ from data2ld.engine.problem.design import Design, component
 from data2ld.engine.problem.timeline import event_times, shapes
 from data2ld.engine.propagate.propagator import Request, propagator
 from data2ld.engine.results.advice import residual_warnings
+from data2ld.engine.results.field import read_places
 from data2ld.engine.results.outliers import outlier_warnings
 from data2ld.engine.results.remarks import remarks_on_curves
 from data2ld.engine.results.rerun import rerun
@@ -165,9 +166,17 @@ class Curves:
 
     @_quietly
     def predict(
-        self, times: ArrayLike | None, level: float, experiment: str | None, inputs: Any, doses: Any
+        self,
+        times: ArrayLike | None,
+        level: float,
+        experiment: str | None,
+        inputs: Any,
+        doses: Any,
+        places: ArrayLike | None = None,
     ) -> "xr.Dataset":
         design, fits, run = self._design, self._fits, self.run(experiment)
+        if places is not None:
+            return self._field(times, level, run, rerun(design, run, times, inputs, doses), places)
         if inputs is None and doses is None:
             shown, own = self._times(design, times, run, (design.runs[run].start, design.runs[run].end))
             curves = [self._curve(run, form, own) for form in design.forms.values()]
@@ -188,6 +197,28 @@ class Curves:
             "prediction_upper": wide[1],
         }
         return self._dataset("state", list(design.forms), shown, {"curve": curve, **bands}, level)
+
+    def _field(
+        self,
+        times: ArrayLike | None,
+        level: float,
+        run: int,
+        rerun: tuple[Design, tuple[float, float]],
+        places: ArrayLike,
+    ) -> "xr.Dataset":
+        (design, span), at = rerun, read_places(self._design.system.space, places)
+        (shown, own), space = self._times(design, times, run, span), design.system.space
+        assert space
+        requests = [Request(run, space.value(state, x), own) for state in space.orders for x in at.tolist()]
+        values, gradients = propagator(design, requests).linearise(self.unknowns.points)
+        variances = self.unknowns.variances(gradients, design.unknowns.columns[run])
+        curve, half = (
+            x.reshape(len(space.orders), len(at), -1)
+            for x in (values, self._fits.band_quantile(level) * np.sqrt(variances))
+        )
+        bands, name = {"curve": curve, "lower": curve - half, "upper": curve + half}, space.domain.coordinate
+        found = self._dataset("state", list(space.orders), shown, {}, level).assign_coords({name: at})
+        return found.assign({key: (("state", name, "time"), x) for key, x in bands.items()})
 
     @_quietly
     def functions(self, times: ArrayLike | None, level: float) -> "xr.Dataset":

@@ -89,7 +89,9 @@ def time_constants(poles: np.ndarray) -> Array:
 def pole_rows(fits: Fits, row: int = 0) -> list[dict[str, float]] | None:
     """For JSON and the table; None where there are no poles to give."""
     try:
-        poles = None if fits.verdicts.failed[row] else common_poles(fits, row)
+        poles = (
+            None if fits.verdicts.failed[row] or fits.sample.design.system.space else common_poles(fits, row)
+        )
     except InputError:
         poles = None
     if poles is None:

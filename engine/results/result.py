@@ -108,6 +108,7 @@ class FitResult(Findings):
         *,
         inputs: Any = None,
         doses: Any = None,
+        places: ArrayLike | None = None,
     ) -> "xr.Dataset":
         """Every state and output, by state and time, also beyond the data.
 
@@ -118,8 +119,10 @@ class FitResult(Findings):
         `inputs` and `doses` replace the experiment's own; its initial values stay. `inputs` is a table with a
         column of times, or by name a number, a pair (times, values), or one value for each of `times`.
         `doses` is a table of event rows, or a list such as [{"time": 0, "amt": 100, "ii": 12, "addl": 5}].
+
+        With [space] it gives the sensors and outputs; or, for `places`, the states by place and time.
         """
-        return self._curves.predict(times, self._level(level), experiment, inputs, doses)
+        return self._curves.predict(times, self._level(level), experiment, inputs, doses, places)
 
     def validate(self, data: Any, **options: Any) -> Validation:
         """Simulate other data with these parameters, estimating only the free initial values anew.
@@ -170,7 +173,7 @@ class FitResult(Findings):
         return surface(self._fits, grid, rho)
 
     def plot(self, kind: str = "fit", **options: Any) -> "Figure":
-        """`kind` is "fit", "residuals", "profile", "path" or "surface"."""
+        """`kind` is "fit", "residuals", "field", "profile", "path" or "surface"."""
         from data2ld.engine.results.plots import draw
 
         return draw(self, kind, **options)

@@ -14,9 +14,13 @@ from data2ld.engine.data.scenario import check_doses, read_doses, read_inputs
 from data2ld.engine.inference.derived import derived_names, derived_values
 from data2ld.engine.language.explicit import spell
 from data2ld.engine.language.model import Model
+from data2ld.engine.language.space import sensor_name
+from data2ld.engine.language.system import System
 from data2ld.engine.language.tokens import plain
 from data2ld.engine.problem.design import Design
 from data2ld.engine.propagate.propagator import Request, propagator
+from data2ld.engine.propagate.resolve import ill_posed, resolved
+from data2ld.engine.results.field import read_places
 from data2ld.engine.results.page import strict
 
 if TYPE_CHECKING:
@@ -68,7 +72,16 @@ def _check_complete(design: Design, theta: Mapping[str, float]) -> None:
         )
 
 
-def _design(model: Model, times: Array, inputs: Any, doses: Any) -> Design:
+def _sensors(system: System, places: ArrayLike | None) -> list[str]:
+    """In space: the states at these places; by default the outputs, or else the states at 11 places."""
+    if not system.space and places is None:
+        return [next(iter(system.orders))]
+    if places is None and system.outputs:
+        return list(system.outputs)
+    return [sensor_name(state, x) for state in system.orders for x in read_places(system.space, places, 11)]
+
+
+def _design(model: Model, times: Array, inputs: Any, doses: Any, places: ArrayLike | None) -> Design:
     """One experiment, as if its first state had been observed at these times."""
     system, axis = model._system, TimeAxis()
     known = {} if inputs is None else read_inputs(inputs, system, axis, times)
@@ -82,7 +95,7 @@ def _design(model: Model, times: Array, inputs: Any, doses: Any) -> Design:
     events = None if doses is None else read_doses(doses, system, axis)
     first = float(np.min(events.times if events else [], initial=times.min()))
     seen = np.unique(times) if np.ptp(times) > 0 else times[0] + np.array([0, max(abs(times[0]), 1)])
-    series = {next(iter(system.orders)): Series(seen, np.zeros(len(seen)))}
+    series = {name: Series(seen, np.zeros(len(seen))) for name in _sensors(system, places)}
     design = Design(
         model, Observations((Experiment(series, known, "", first if first < seen[0] else None, events),))
     )
@@ -93,7 +106,15 @@ def _design(model: Model, times: Array, inputs: Any, doses: Any) -> Design:
 class Simulation:
     """A model, its values, and what drives it."""
 
-    def __init__(self, model: Model, parameters: Any, times: ArrayLike, inputs: Any, doses: Any) -> None:
+    def __init__(
+        self,
+        model: Model,
+        parameters: Any,
+        times: ArrayLike,
+        inputs: Any,
+        doses: Any,
+        places: ArrayLike | None = None,
+    ) -> None:
         if not isinstance(model, Model):
             raise InputError(f"model is a {type(model).__name__}. Give Model(equations) or Model.load(path).")
         if not hasattr(parameters, "items"):
@@ -102,12 +123,14 @@ class Simulation:
         if self.times.ndim != 1 or not len(self.times) or not np.isfinite(self.times).all():
             raise InputError("times: give a list of one or more finite times.")
         model, self.theta = _with_values(model, parameters)
-        self.design = design = _design(model, self.times, inputs, doses)
+        design = _design(model, self.times, inputs, doses, places)
         _check_complete(design, self.theta)
         self.point = design.unknowns.points(np.array([self.theta[name] for name in design.parameters]))
+        for problem in ill_posed(design, self.point[None]).values():
+            raise InputError(f"At these values {problem}. Check their signs.")
         with np.errstate(all="ignore"):
-            requests = [Request(0, form, design.local(self.times)) for form in design.forms.values()]
-            self.curves = propagator(design, requests).values(self.point).reshape(len(requests), -1)
+            design, self.curves = resolved(design, self._solve)
+        self.design = design
         if (lost := ~np.isfinite(self.curves).all(axis=0)).any():
             raise InputError(
                 f"At these values the solution is not finite at t = {self.times[lost].min():g}: it "
@@ -116,6 +139,10 @@ class Simulation:
         self.derived = dict(
             zip(derived_names(design), derived_values(design, self.point[None])[0].tolist(), strict=True)
         )
+
+    def _solve(self, design: Design) -> Array:
+        requests = [Request(0, form, design.local(self.times)) for form in design.forms.values()]
+        return propagator(design, requests).values(self.point).reshape(len(requests), -1)
 
     def dataset(self) -> "xr.Dataset":
         import xarray as xr
@@ -154,14 +181,21 @@ class Simulation:
 
 
 def simulate(
-    model: Model, parameters: Mapping[str, Any], times: ArrayLike, inputs: Any = None, doses: Any = None
+    model: Model,
+    parameters: Mapping[str, Any],
+    times: ArrayLike,
+    inputs: Any = None,
+    doses: Any = None,
+    *,
+    places: ArrayLike | None = None,
 ) -> "xr.Dataset":
     """The solution with no noise: `curve`, by state and time, and `derived` if the model has any.
 
     `parameters` gives the parameters by name; one that is left out takes its `start`. The name of a state,
     such as "x" or "x'", gives its initial value. `inputs` and `doses` are as for `FitResult.predict`.
+    With [space], `places` adds each state there, under a name such as "c(5)".
 
     >>> simulate(Model("x' = -k*x"), {"k": 0.5, "x": 4}, [0, 2]).curve.sel(state="x").round(3).values.tolist()
     [4.0, 1.472]
     """
-    return Simulation(model, parameters, times, inputs, doses).dataset()
+    return Simulation(model, parameters, times, inputs, doses, places).dataset()

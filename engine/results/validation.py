@@ -98,6 +98,7 @@ def read_other(fitted: Design, data: Any, reading: Mapping[str, Any], **options:
     design = Design(
         fitted.model,
         read_data(data, fitted.model, **({} if isinstance(data, Observations) else kept) | options),
+        fitted.system if fitted.system.space else None,
     )
     for name in (name for name in design.parameters if name not in fitted.index):
         raise InputError(

@@ -107,7 +107,7 @@ class Solved:
         drawn = sampling.noise.draw(sampling.point, sampling.truth.values, uniform)
         values, sides = recorded(self.scenario.noise, true, drawn)
         return Lot(
-            replicates, design, values, dict(zip(true.states, sampling.truth.curve, strict=True)), sides
+            replicates, design, values, dict(zip(true.curves, sampling.truth.curve, strict=True)), sides
         )
 
     def lots(self, replicates: Replicates) -> Iterator[Lot]:

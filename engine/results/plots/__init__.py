@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from matplotlib.figure import Figure
 
 from data2ld.engine.base.errors import InputError, suggest
-from data2ld.engine.results.plots import curves, parameters
+from data2ld.engine.results.plots import curves, field, parameters
 
 if TYPE_CHECKING:
     from data2ld.engine.results.result import FitResult
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _KINDS: dict[str, Callable[..., Figure]] = {
     "fit": curves.fit,
     "residuals": curves.residuals,
+    "field": field.field,
     "profile": parameters.profile,
     "path": parameters.path,
     "surface": parameters.surface,

@@ -122,7 +122,7 @@ def fit(
     experiments: Sequence[str] | None = None,
 ) -> Figure:
     system, runs, drawable = result.model._system, _experiments(result, experiments), has_estimates(result)
-    names = choose("state", states, [*system.orders, *system.outputs])
+    names = choose("state", states, list(result._fits.sample.design.forms))
     chosen = drawable and states is not None
     wanted = [Panel(run, name) for run in runs for name in names if chosen or name in run.series]
     if not wanted:
