@@ -125,6 +125,7 @@ class Definitions:
     def __init__(self, texts: Mapping[str, str], scope: Scope, budget: Budget) -> None:
         self._sources = {name: scan(text, f"derived.{name}") for name, text in texts.items()}
         self._states, self._declared, self._budget = scope.states, scope.declared, budget
+        self._places = scope.places
         self._trees: dict[str, Expr] = {}
         self._uses: dict[str, dict[str, Source]] = {}  # the parameters and inputs behind each
         self._needs = {name: _names(source) & texts.keys() for name, source in self._sources.items()}
@@ -148,7 +149,10 @@ class Definitions:
         return dict(self._trees)
 
     def _read(self, name: str, parser: Callable[[Source, Scope], Parser]) -> None:
-        source, scope = self._sources[name], Scope(self._states, {**self._declared, **self._trees})
+        source, scope = (
+            self._sources[name],
+            Scope(self._states, {**self._declared, **self._trees}, places=self._places),
+        )
         if not _is_constant(form := parse(source, scope, parser=parser)):
             raise source.error(
                 "it changes with time, but a derived quantity is one number. Take it at a time, as in "
