@@ -94,7 +94,7 @@ def _output(context: click.Context, option: click.Parameter, name: str | None) -
     if path.is_dir() or not path.parent.is_dir():
         problem = "is a folder" if path.is_dir() else "is in a folder that does not exist"
         raise click.BadParameter(f"{name} {problem}.")
-    endings = _ENDINGS.get(str(option.name).removesuffix("_profiles"))
+    endings = _ENDINGS.get(str(option.name).partition("_")[0])
     if endings and path.suffix.lower() not in endings:
         raise click.BadParameter(f"{name} must end in {' or '.join(endings[:3])}.")
     return path
@@ -187,6 +187,7 @@ def commands() -> None:
 )
 @click.option("--intervals", metavar="KIND", help="wald (default), profile or bootstrap.")
 @click.option("--validate", metavar="FILE", help="Also simulate these other data with the fitted parameters.")
+@click.option("--plot-field", metavar="FILE", callback=_output, help="Draw the states of a model in space.")
 @click.option("--plot-profiles", metavar="FILE", callback=_output, help="Draw the profile of each estimate.")
 @click.option("--by", metavar="COLUMN", help="Fit each group of rows separately, and print one table.")
 @click.option("--csv", "as_csv", is_flag=True, help="Print the table of --by as CSV.")
@@ -205,6 +206,7 @@ def fit(
     as_csv: bool,
     plot: Path | None,
     plot_profiles: Path | None,
+    plot_field: Path | None,
     **options: Any,
 ) -> int:
     """Fit a model to a data set.
@@ -219,8 +221,8 @@ def fit(
     gc.enable()
 
     grouped = options["by"] is not None
-    if grouped and (study or plot_profiles):
-        raise click.UsageError("--study and --plot-profiles need one fit, but --by gives many.")
+    if grouped and (study or plot_profiles or plot_field):
+        raise click.UsageError("--study, --plot-profiles and --plot-field need one fit, but --by gives many.")
     if as_csv and (as_json or not grouped):
         raise click.UsageError("--csv prints the table of --by. Give it with --by, and without --json.")
     if study and study.exists() and os.path.exists(model) and study.samefile(model):
@@ -240,6 +242,8 @@ def fit(
         _save(result.plot(), plot)
     if study:
         _write_study(result, study)
+    if plot_field and result.status != "failed":
+        _save(result.plot("field"), plot_field)
     if plot_profiles and result.status == "ok":
         _save(result.plot("profile"), plot_profiles)
     return 0 if result.status == "ok" else NO_RESULT

@@ -23,6 +23,7 @@ def test_every_link_has_its_page_and_heading(checkout):
         "docs/fitting.md",
         "docs/intervals.md",
         "docs/using.md",
+        "docs/space.md",
         "docs/own-method.md",
         "docs/which-noise.md",
     ],

@@ -45,6 +45,9 @@ class Fields:
         sizes = (grid_for(self.posed, k).size * sum(self.orders.values()) for k in range(len(ELEMENTS)))
         return max(sum(size <= _MOST_COMPONENTS for size in sizes) - 1, 1)
 
+    def sensors_among(self, names: Iterable[str]) -> list[str]:
+        return [name for name in names if (own := sensor_of(name)) and own.state in self.orders]
+
     def value(self, state: str, place: float) -> Linear:
         assert self.lines
         self.domain.check(place, f"{self.domain.coordinate} = {place:g}")

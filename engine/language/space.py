@@ -56,8 +56,8 @@ def sensor_name(state: str, place: float) -> str:
 
 
 def sensor_of(name: str) -> Spatial | None:
-    found = re.fullmatch(r"(.+)\((.+)\)", name)
-    return found and Spatial(found[1], 0, float(found[2]))
+    found = re.fullmatch(r"(.+)\((-?[0-9]+\.?[0-9]*(?:e[+-]?[0-9]+)?)\)", name)
+    return Spatial(found[1], 0, float(found[2])) if found else None
 
 
 class _Range(Schema):

@@ -4,7 +4,7 @@ Fixed parameters are already numbers in every tree here.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -113,6 +113,10 @@ class System:
         forms = (*self.equations.values(), *self.outputs.values())
         dosing = (*self.doses.scale.values(), *self.doses.lag.values()) if self.doses else ()
         return [*(x for form in forms for x in form.expressions()), *self.initial.values(), *dosing]
+
+    def sensors_among(self, names: Iterable[str]) -> list[str]:
+        """Those, such as c(5), that name one of its states at a place."""
+        return self.space.sensors_among(names) if self.space else []
 
     def moments(self) -> list[tuple[str | None, Expr]]:
         """The times of events that are no numbers, the lags of doses, and the delays, each with its input."""

@@ -28,7 +28,8 @@ from data2ld.orchestrator.campaign.truth import (
     true_parameters,
 )
 
-MODEL_KEYS = ("equations", "outputs", "derived", "doses")  # those of [truth] that replace the keys of [model]
+# The keys of [truth] that replace those of [model]
+MODEL_KEYS = ("equations", "outputs", "derived", "doses", "space")
 _GENERATOR_KEYS = ("use", "parameters", "span", "times")
 
 
@@ -263,7 +264,7 @@ class ScenarioReader:
 
 def follow(model: Model, scenario: Scenario, place: str) -> Model:
     """The model as it is fitted in a scenario: with any observed output that only the truth defines."""
-    known = [*model.states, *model._system.outputs]
+    known = [*model.states, *model._system.outputs, *model._system.sensors_among(scenario.observed)]
     if scenario.model is None or not (lacking := [name for name in scenario.observed if name not in known]):
         return model
     keys, outputs = model.to_dict(), scenario.model.to_dict().get("outputs", {})

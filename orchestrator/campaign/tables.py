@@ -166,6 +166,7 @@ class TruthTable(Schema):
     outputs: ByName[str] | None = None
     derived: ByName[str] | None = None
     doses: dict[str, Any] | None = None
+    space: dict[str, Any] | None = None
     use: str | None = None
     span: OneOrMany[Number] | None = None
     times: Times = "equal"  # type: ignore[assignment]

@@ -62,6 +62,7 @@ def observed_series(truth: TruthTable, system: System, modelled: Collection[str]
             system.outputs or [state for state in system.orders if state in modelled] or system.orders
         )
     valid, names = [*system.orders, *system.outputs], [plain(name) for name in truth.observed]
+    valid += system.sensors_among(names)
     check_known(names, valid, "truth.observed", "a state or output")
     check_distinct(names, "truth.observed")
     if not names:

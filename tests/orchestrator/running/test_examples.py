@@ -234,3 +234,20 @@ def test_killed_and_resumed_it_equals_the_undisturbed_run_and_can_be_replayed(
     lab.assert_kept(before)
     lab.assert_same(lab.store, finished(name))
     assert replay(lab.store, **REPLAYED[name]).matches_store
+
+
+@pytest.mark.slow
+def test_two_placements_of_sensors_reach_the_bounds_of_the_closed_form(finished):
+    _, summary = results(finished("sensors"))
+    k, times = np.pi * np.arange(1, 200)[:, None, None], np.linspace(0.1, 4, 20)
+    for scenario, places in (("apart", [0.1, 0.9]), ("middle", [0.4, 0.6])):
+
+        def rod(d, h, x=np.array(places)[:, None]):  # noqa: B008
+            m, rates = np.sqrt(h / d), d * k**2 + h
+            modes = (2 * np.cos(k * x) * np.exp(-rates * times) / rates).sum(axis=0) + np.exp(-h * times) / h
+            return 4 * (np.cosh(m * (1 - x)) / (m * np.sinh(m)) - d * modes).ravel()
+
+        bound, own = np.sqrt(np.diag(covariance(rod, [0.3, 0.5], 0.05))), summary.sel(scenario=scenario)
+        assert own["bound"].values == pytest.approx(bound, rel=1e-4)
+        assert own["rmse"].values == pytest.approx(bound, rel=0.1)
+        assert ((own["coverage"] >= 0.93) & (own["coverage"] <= 0.97)).all()
