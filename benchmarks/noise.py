@@ -26,7 +26,6 @@ MODEL = Model("x' = -k*x + b + a*(step(4) - step(10) + step(15))")
 TRUTH = {"k": 0.5, "b": 0.3, "a": 1.0}
 POINTS, LIMIT = 200, 0.9
 BUILDING = Path(__file__).parents[2] / "shared/field/building-process-noise"
-AUTO_SHARE = 0.5  # of the data sets, since each takes seven fits or more
 
 
 def curve(times: Array) -> Array:
@@ -76,9 +75,8 @@ def held(noise: str, fitted_as: str, count: int) -> Array:
 def coverage(unit: float, folder: Path, replicates: int = 1000, noises: Sequence[str] = ()) -> Iterator[Line]:
     for noise in noises or NOISES:
         for fitted_as, (least, most) in {noise: (93, 97), "squares": (0, 0), "auto": (90, 100)}.items():
-            count = round(replicates * (AUTO_SHARE if fitted_as == "auto" else 1))
-            shares = 100 * held(noise, fitted_as, count)
-            what = f"{noise} noise, by {'its kind' if fitted_as == noise else fitted_as} ({count:,})"
+            shares = 100 * held(noise, fitted_as, replicates)
+            what = f"{noise} noise, by {'its kind' if fitted_as == noise else fitted_as} ({replicates:,})"
             measured, met = (
                 f"{shares.min():.1f}-{shares.max():.1f}%",
                 least <= shares.min() <= shares.max() <= most,

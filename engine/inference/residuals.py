@@ -10,6 +10,8 @@ from data2ld.engine.problem.design import Design
 
 _FEWEST = 20
 _CHANCE = 1e-3  # of a false alarm, for each series and test
+_DOUBTS, _DOUBTS_OF_MEANS = 3.1, 3.5  # standard errors of a correlation, which give about that chance
+_LARGE, _MERGED = 0.25, 4
 
 
 class Pattern(NamedTuple):
@@ -17,16 +19,25 @@ class Pattern(NamedTuple):
 
     series: str
     correlation: float | None  # at lag 1
+    width: int  # of the means that show it
     unevenness: float | None  # the ratio of their SDs in two parts
     outlier: float | None  # the largest, in SDs of the others
 
 
-def _autocorrelation(parts: list[Array]) -> float | None:
-    """At lag 1, if it is both large and beyond doubt."""
-    count = sum(map(len, parts))
-    value = sum((e[1:] * e[:-1]).sum() for e in parts) / sum((e * e).sum() for e in parts)
-    doubt = np.sqrt(sum(((e[1:] * e[:-1]) ** 2).sum() for e in parts)) / sum((e * e).sum() for e in parts)
-    return float(value) if count >= _FEWEST and value > max(0.25, 3.1 * doubt) else None
+def _autocorrelation(parts: list[Array]) -> tuple[float | None, int]:
+    """Between neighbours, or else between neighbouring means of so many, if it is large and beyond doubt.
+
+    A faint but slow error shows only in such means, and still spoils the standard errors.
+    """
+    width = 1
+    while sum(map(len, parts)) >= _FEWEST:
+        products, squares = np.concatenate([e[1:] * e[:-1] for e in parts]), sum(e @ e for e in parts)
+        doubt = np.sqrt(products @ products) * (_DOUBTS if width == 1 else _DOUBTS_OF_MEANS)
+        if products.sum() > max(_LARGE * squares, doubt):
+            return float(products.sum() / squares), width
+        parts = [e[: len(e) - len(e) % _MERGED].reshape(-1, _MERGED).mean(axis=1) for e in parts]
+        width *= _MERGED
+    return None, 1
 
 
 def _unevenness(residuals: Array, key: Array) -> float | None:
@@ -62,5 +73,5 @@ def find_patterns(design: Design, residuals: Array, fitted: Array, used: Mask, l
             _, firsts, counts = np.unique(design.times[block], return_index=True, return_counts=True)
             merged.append(np.add.reduceat(residuals[block], firsts) / np.sqrt(counts))
         uneven = _unevenness(own, design.times[rows]) or _unevenness(own, np.abs(fitted[rows]))
-        patterns.append(Pattern(name, _autocorrelation(merged), uneven, _outlier(own, spent)))
+        patterns.append(Pattern(name, *_autocorrelation(merged), uneven, _outlier(own, spent)))
     return patterns

@@ -153,9 +153,11 @@ def residual_warnings(fits: Fits, row: int, fitted: Array) -> list[str]:
     patterns = find_patterns(design, residuals, fitted, used, least)
     whose, size = _describe(patterns, "correlation")
     if whose:
+        width = next(pattern.width for pattern in patterns if pattern.correlation == size)
+        where = "at lag 1" if width == 1 else f"between means of {width:,}"
         missing = "The model may also miss something: see the plot of the residuals."
         warnings.append(
-            f"{whose} are autocorrelated ({size:.2f} at lag 1). {adviser.about_correlation()} {missing}"
+            f"{whose} are autocorrelated ({size:.2f} {where}). {adviser.about_correlation()} {missing}"
         )
     whose, size = _describe(patterns, "unevenness")
     if whose and not fits.robust:

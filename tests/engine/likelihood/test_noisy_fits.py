@@ -249,3 +249,10 @@ def test_a_record_too_short_for_its_correlation_is_flagged(points, phi):
     times = np.linspace(0, 10, points)
     values = curve(times=times) + 0.1 * autoregressive(40, points, phi)
     assert np.mean(batch_of(MODEL.with_noise("correlated"), times, values).flags > 0) > 0.8
+
+
+def test_a_faint_slow_error_is_noticed_though_neighbours_hardly_show_it():
+    times = np.linspace(0, 10, 4000)
+    errors = np.random.default_rng(3).standard_normal(4000) + 0.4 * autoregressive(1, 4000, 0.99)[0]
+    [warning] = fit(MODEL, {"t": times, "x": curve(times=times) + 0.1 * errors}, "nls").warnings
+    assert "between means of 4" in warning and "add --noise correlated" in warning
