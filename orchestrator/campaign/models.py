@@ -15,7 +15,7 @@ from data2ld.orchestrator.campaign.names import within
 
 Keys = Mapping[str, Any]
 
-_BLANKS = {"noise": "separate", "doses": None, "space": None}  # of the keys whose default is no empty table
+_BLANKS: dict[str, Any] = {"noise": "separate", "doses": None, "space": None}  # where no {} will do
 _ALWAYS_KNOWN = {"t", "pi", "π", "inf"}
 
 
