@@ -27,7 +27,7 @@ from data2ld.engine.problem.sample import Sample
 from data2ld.engine.propagate.propagator import at_observations
 from data2ld.engine.search.growth import is_explosive, usable
 from data2ld.engine.search.limits import find_limits
-from data2ld.engine.search.pool import WINDOW, excess
+from data2ld.engine.search.pool import EQUAL, WINDOW, excess
 from data2ld.engine.search.rank import Ranking, rank
 from data2ld.engine.search.report import report_limits, with_rivals
 
@@ -139,15 +139,29 @@ def _fits(likelihood: Likelihood, best: Maxima, work: Array) -> Fits:
     return noisy_fits(likelihood, best, verdicts, work, {"evaluations": work.astype(np.int64)})
 
 
+def _search(likelihood: Likelihood, route: Route, starts: Starts) -> tuple[Maxima, Ranking]:
+    """Where further starts find a better noise, all the starts get its levels, to find its twins."""
+    maxima = route.climb(likelihood, starts)
+    best: Any = (ranking := _rank(likelihood, maxima)).chosen
+    for again in (_with_weights, _with_white_noise):
+        if not (further := again(likelihood, route, best)):
+            continue
+        maxima, before = maxima.followed_by(route.climb(likelihood, further)), likelihood.loglik(best)
+        best = (ranking := _rank(likelihood, maxima)).chosen
+        source, points = np.append(starts.source, further.source), np.vstack([starts.points, further.points])
+        improved = (2 * (likelihood.loglik(best) - before) > EQUAL) & (np.bincount(source) > 2)
+        if (own := improved[source]).any():
+            twins = Starts(source[own], points[own], best.levels[source[own]])
+            maxima = maxima.followed_by(route.climb(likelihood, twins))
+            best = (ranking := _rank(likelihood, maxima)).chosen
+    return maxima, ranking
+
+
 def maximise(sample: Sample, route: Route, starts: Starts | None = None) -> Fits:
     """`starts` are the route's for this sample, if they are known."""
     likelihood: Any = Likelihood(sample)
-    maxima = route.climb(likelihood, starts or route.squares(sample, sample.rows))
-    best: Any = (ranking := _rank(likelihood, maxima)).chosen
-    for again in (_with_weights, _with_white_noise):
-        if further := again(likelihood, route, best):
-            maxima = maxima.followed_by(route.climb(likelihood, further))
-            best = (ranking := _rank(likelihood, maxima)).chosen
+    maxima, ranking = _search(likelihood, route, starts or route.squares(sample, sample.rows))
+    best: Any = ranking.chosen
     fits = _fits(likelihood, best, work := np.bincount(maxima.source, maxima.evaluations).astype(np.float64))
     limits, returned = find_limits(likelihood, best, fits)
     if returned is not None:

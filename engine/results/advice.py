@@ -44,7 +44,9 @@ class _Other(NamedTuple):
 
     def __str__(self) -> str:
         name = "Student's t" if self.word == "t" else f"{self.word} noise"
-        return f"With {name} {', and '.join(self.changes) or 'little changes'}: add --noise {self.word}."
+        if not self.changes:
+            return f"With {name} (--noise {self.word}) the estimates and their errors hardly change."
+        return f"With {name} {', and '.join(self.changes)}: add --noise {self.word}."
 
 
 class _Adviser:
@@ -117,7 +119,7 @@ class _Adviser:
         if isinstance(self._fits.solutions, NoisySolutions) or not self._sound:
             return "Give weights."
         robust = np.sqrt(self._fits.solutions.solution(self._row).sandwich().diagonal())
-        changes = self._changes(self._fits.theta[self._row], robust) or ["little changes"]
+        changes = self._changes(self._fits.theta[self._row], robust) or ["the errors hardly change"]
         return f"Give weights, or set stderr=sandwich, with which {changes[0]}."
 
     def about_outliers(self) -> str:

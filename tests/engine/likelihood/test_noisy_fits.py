@@ -256,3 +256,14 @@ def test_a_faint_slow_error_is_noticed_though_neighbours_hardly_show_it():
     errors = np.random.default_rng(3).standard_normal(4000) + 0.4 * autoregressive(1, 4000, 0.99)[0]
     [warning] = fit(MODEL, {"t": times, "x": curve(times=times) + 0.1 * errors}, "nls").warnings
     assert "between means of 4" in warning and "add --noise correlated" in warning
+
+
+def test_an_equal_maximum_is_reported():
+    model = Model("g' = -a*g; x' = a*g/V - k*x", initial={"t": 0, "g": 1, "x": 0}, noise="proportional")
+    y = (np.exp(-0.3 * T) - np.exp(-2 * T)) * (1 + 0.1 * Z[0])
+    result = fit(model, {"t": T[1::4], "x": y[1::4]})
+    [twin] = result.to_dict()["alternatives"]
+    assert result.estimate["a"] > result.estimate["k"]
+    assert (twin["parameters"]["a"], twin["loglik"]) == pytest.approx(
+        (result.estimate["k"], result.loglik), rel=1e-3
+    )
