@@ -48,7 +48,8 @@ class Casting:
 
     def __init__(self, table: Table, model: Model, options: Options, by: str | None = None) -> None:
         self.table, self.model, self.system, self.options = table, model, model._system, options
-        self.series = [*self.system.orders, *self.system.outputs]
+        sensors = self.system.sensors_among(column.name for column in table.columns)  # such as c(5)
+        self.series = [*(sensors or self.system.orders), *self.system.outputs]
         self.wanted = [*self.series, *self.system.inputs]
         self.coordinates = [self.system.space.domain.coordinate] if self.system.space else []
         self._check_names()

@@ -186,7 +186,8 @@ class Extraction:
         return by_place(name, series, self._places[rows])
 
     def _experiments(self) -> list[Experiment]:
-        names = [name for name in (*self.system.orders, *self.system.outputs) if name in self.roles.channels]
+        known = *self.system.orders, *self.system.outputs, *self.system.sensors_among(self.roles.channels)
+        names = [name for name in known if name in self.roles.channels]
         series = {name: self._series(name) for name in names}
         inputs = {name: self._input(name) for name in self.system.inputs}
         experiments, empty, firsts = [], [], np.full(len(self.labels), np.inf)

@@ -13,7 +13,7 @@ from data2ld.engine.base.errors import InputError
 from data2ld.engine.base.schema import Number, OneOrMany, Schema, validate
 from data2ld.engine.base.textfile import shorten
 from data2ld.engine.language import expression as ex
-from data2ld.engine.language.events import Form, Key
+from data2ld.engine.language.events import Form
 from data2ld.engine.language.expression import Expr
 from data2ld.engine.language.tokens import Source, Token, is_name, plain, scan
 
@@ -46,7 +46,7 @@ def spatial_terms(form: Form) -> Iterator[tuple[Spatial, int, Expr]]:
     return ((Spatial.of(key[0]), key[1], x) for key, x in form.items() if isinstance(key, tuple))
 
 
-def key_of(term: Spatial, order: int = 0) -> Key:
+def key_of(term: Spatial, order: int = 0) -> tuple[str, int]:
     return term.name, order
 
 

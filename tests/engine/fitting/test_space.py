@@ -153,6 +153,12 @@ def test_a_fit_with_no_start_is_that_of_the_closed_form(tracer):
     assert result.noise_sd["u(2)"] == result.noise_sd["u(5)"]
 
 
+def test_a_column_for_each_sensor_gives_the_same_fit(tracer):
+    data, result = tracer
+    wide = {"t": data["t"][:25], "u(2)": data["u"][:25], "u(5)": data["u"][25:]}
+    assert fit(result.model, wide).estimate == result.estimate
+
+
 def test_predictions_at_other_places_and_the_plots(tracer):
     data, result = tracer
     found = pickle.loads(pickle.dumps(result)).predict([2, 4], places=[3, 7.5]).sel(state="u")
