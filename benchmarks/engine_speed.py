@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import paper
@@ -35,19 +36,32 @@ gap = max(abs(result.estimate[k] - x) / exact.stderr[k] for k, x in exact.estima
 ratios = [result.stderr[k] / x for k, x in exact.stderr.items()]
 print(taken, gap, max(max(ratios), 1 / min(ratios)), result.status)
 """
+CYCLES = """
+import time, numpy as np
+from data2ld.engine import Model, fit
+model, times = Model("x'' = -k*x - c*x'"), np.arange(10**6) / 100
+x = np.exp(-1e-4 * times) * np.cos(2 * np.pi * times) + 0.1 * np.random.default_rng(0).standard_normal(10**6)
+fit(model, {"t": times[:500], "x": x[:500]})
+started = time.perf_counter()
+result = fit(model, {"t": times, "x": x})
+error = (result.estimate["k"] - 4 * np.pi**2 - 1e-8) / result.stderr["k"]
+print(time.perf_counter() - started, abs(error), result.status)
+"""
+FIELD = Path(__file__).parents[2] / "shared" / "field"
+RECORDS = "robot-arm", "dryer-fourth-order", "heater-four-states"
 
 
 def in_a_campaign(unit: float, folder: Path) -> Iterator[Line]:
     """Simulating the data, the fit, its intervals and the curve's error, at N = 101 and σ = 0.05."""
     for what, name, count, target in (
-        ("Data2LD, the paper's basis", "data2ld", 1000, 1 / 1000),
-        ("Data2LD, automatic basis", "data2ld", 1000, 1 / 300),
-        ("NLS", "nls", 1000, 1 / 1000),
-        ("PC", "pc", 500, 1 / 200),
+        ("Data2LD", "data2ld", 1000, 1 / 1500),
+        ("Data2LD on the paper's basis", "data2ld", 1000, 1 / 1000),
+        ("NLS", "nls", 1000, 1 / 4000),
+        ("PC on the paper's basis", "pc", 500, 1 / 200),
         ("SA", "sa", 20, 1 / 10),
-        ("SFT, 4 × 50,000 iterations", "sft", 4, 0.6),
+        ("SFT, 4 × 50,000 iterations", "sft", 4, 0.4),
     ):
-        campaign = Campaign(**paper.campaign([name], count, automatic="automatic" in what))
+        campaign = Campaign(**paper.campaign([name], count, automatic=what == "Data2LD"))
         scenario = Cell(campaign, {"sigma": 0.05, "N": 101})
         method = make_method(*campaign.method_spec(name))
         scenario.fit(name, method, [0])
@@ -61,7 +75,24 @@ def single_fit(unit: float, folder: Path) -> Iterator[Line]:
         assert fit(model, {"t": paper.TIMES, "x": y}).interval()
 
     times = [seconds(partial(one, k, paper.data(k))) for k in range(41)]
-    yield against("fit() of new data and a new equation", float(np.median(times[1:])), unit, 1 / 20)
+    yield against("fit() of new data and a new equation", float(np.median(times[1:])), unit, 1 / 50)
+
+
+def _against_fit(what: str, model: Model, data: Any, unit: float, target: float | None, repeats: int) -> Line:
+    """The median time. A fit that is not ok misses its target, however quick it was."""
+    results = []
+    times = [seconds(lambda: results.append(fit(model, data))) for _ in range(repeats)]
+    line, status = against(what, float(np.median(times)), unit, target), results[0].status
+    return line if status == "ok" else line._replace(measured=f"{line.measured}, {status}", met=False)
+
+
+def records(unit: float, folder: Path) -> Iterator[Line]:
+    """Measured records, which the project may not ship: they are looked for beside the checkout."""
+    for name in RECORDS:
+        if (case := FIELD / name).exists():
+            yield _against_fit(name, Model.load(case / "model.toml"), case / "data.csv", unit, 10, 3)
+        else:
+            yield Line(name, "skipped: the record is absent")
 
 
 def long_series(unit: float, folder: Path) -> Iterator[Line]:
@@ -86,11 +117,16 @@ def long_series(unit: float, folder: Path) -> Iterator[Line]:
     yield Line(
         "time for each point, at 1e6 over 1e5", f"{each[2] / each[1]:.2f}", "linear", each[2] < 1.5 * each[1]
     )
+    _, memory, output = watch([sys.executable, "-c", CYCLES])
+    taken, error, status = output.split()[-3:]
+    right = status == "ok" and float(error) < 4
+    measured = f"{float(taken):.3g} s, {memory:.0f} MB" + ", wrong" * (not right)
+    yield Line("N = 1,000,000 with 10,000 cycles", measured, "under 1 GB", right and memory < 1000)
 
 
 def chains(unit: float, folder: Path) -> Iterator[Line]:
     """Each state drains into the next, and all are observed at 101 times."""
-    for size in (2, 5, 10, 20):
+    for size, target, repeats in ((2, None, 5), (5, None, 5), (20, 1, 5), (200, 100, 1)):
         rates, rng = size * np.linspace(1.5, 3, size), np.random.default_rng(0)
         x = march(np.diag(-rates) + np.diag(rates[:-1], -1), np.eye(size)[0], 0.01, 101)
         data = {"t": np.linspace(0, 1, 101)} | {
@@ -98,12 +134,7 @@ def chains(unit: float, folder: Path) -> Iterator[Line]:
         }
         inflows = ["", *(f"k{k}*x{k} " for k in range(size - 1))]
         model = Model([f"x{k}' = {inflows[k]}- k{k}*x{k}" for k in range(size)], noise="shared")
-        assert fit(model, data).status == "ok"
-        yield against(
-            f"fit() of {size} states",
-            float(np.median([seconds(partial(fit, model, data)) for _ in range(5)])),
-            unit,
-        )
+        yield _against_fit(f"fit() of {size} states", model, data, unit, target, repeats)
 
 
 def start_up(unit: float, folder: Path) -> Iterator[Line]:
@@ -111,7 +142,7 @@ def start_up(unit: float, folder: Path) -> Iterator[Line]:
     command = [paper.COMMAND, "fit", str(examples / "head-impact.csv"), str(examples / "head-impact.toml")]
     cold = os.environ | {"XDG_CACHE_HOME": str(folder)}
     taken = watch(command, env=cold)[0]
-    yield Line("the first `data2ld fit`, which compiles", f"{taken:.0f} s", "under 60 s", taken < 60)
+    yield Line("the first `data2ld fit`, which compiles", f"{taken:.0f} s", "20 s", taken <= 20)
     more = sum(watch([*command, "--method", name], env=cold)[0] for name in ("sa", "sft"))
     yield Line("  then the first by SA and by SFT", f"{more:.0f} s")
     imports = watch([sys.executable, "-X", "importtime", paper.COMMAND, "--help"])[2]

@@ -1,64 +1,96 @@
-"""Print each measure of speed beside its target. Run it alone on the machine; all of it takes 20 minutes.
-
-python benchmarks/run.py [SECTION ...]
-"""
+"""Print each measure beside its target. Run it alone on the machine."""
 
 import argparse
 import os
 import platform
 import sys
 import tempfile
+import time
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 for _name in ("OMP", "OPENBLAS", "MKL"):  # B is for one core
     os.environ[f"{_name}_NUM_THREADS"] = "1"
 
 
-def main() -> None:
+class Section(NamedTuple):
+    lines: Callable[[float, Path], Iterator[Any]]  # from B and a scratch folder
+    minutes: float  # roughly, on two idle cores
+    about: str
+    usual: bool = True  # whether it runs when none is named
+
+
+def _sections() -> dict[str, Section]:
     import ceilings
     import crowd
     import engine_speed
     import intervals
     import noise
-    import paper
     import peers
     import reading
     import real_data
     import service_speed
+    import solver
 
-    sections = {
-        "fits": engine_speed.in_a_campaign,
-        "single": engine_speed.single_fit,
-        "long": engine_speed.long_series,
-        "chain": engine_speed.chains,
-        "start": engine_speed.start_up,
-        "study": service_speed.study,
-        "overhead": service_speed.overhead,
-        "scale": service_speed.scale,
-        "data": real_data.real_data,
-        "ceilings": ceilings.ceilings,
-        "crowd": crowd.crowd,
-        "intervals": intervals.coverage,
-        "noise": noise.coverage,
-        "noise-cost": noise.cost,
-        "guards": reading.guards,
-        "groups": reading.groups,
-        "peers": peers.peers,
+    return {
+        "fits": Section(engine_speed.in_a_campaign, 0.2, "each method in a campaign"),
+        "single": Section(engine_speed.single_fit, 0.1, "one fit() of a new equation"),
+        "records": Section(engine_speed.records, 0.3, "three measured records, if they are at hand"),
+        "long": Section(engine_speed.long_series, 0.3, "up to a million points"),
+        "chain": Section(engine_speed.chains, 0.5, "up to 200 states"),
+        "stiffness": Section(solver.stiffness, 0.1, "the cost of a fast rate"),
+        "experiments": Section(solver.experiments, 0.2, "up to 1,000 experiments in one fit"),
+        "subjects": Section(solver.subjects, 0.5, "up to 1,200 subjects with doses"),
+        "start": Section(engine_speed.start_up, 1, "compiling, and the command's start-up"),
+        "groups": Section(reading.groups, 0.3, "fit --by"),
+        "guards": Section(reading.guards, 0.5, "the reader's warnings"),
+        "noise-cost": Section(noise.cost, 3, "other noise, over least squares"),
+        "peers": Section(peers.peers, 2, "other tools on the same work"),
+        "overhead": Section(service_speed.overhead, 1, "what the service adds to its fits"),
+        "scale": Section(service_speed.scale, 3, "up to ten million cheap fits"),
+        "ceilings": Section(ceilings.ceilings, 0.5, "the writer and the scheduler, each alone"),
+        "study": Section(service_speed.study, 8, "the paper's whole study"),
+        "crowd": Section(crowd.crowd, 4, "1,000 workers", usual=False),
+        "data": Section(real_data.real_data, 20, "a campaign over 100,000 data sets", usual=False),
+        "noise": Section(noise.coverage, 10, "coverage under each noise", usual=False),
+        "intervals": Section(intervals.coverage, 30, "coverage of each kind of interval", usual=False),
     }
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"of: {', '.join(sections)} [all]")
-    chosen = parser.parse_args().sections or list(sections)
-    if unknown := set(chosen) - set(sections):
+
+
+def _choose(sections: dict[str, Section]) -> list[str]:
+    listed = (
+        f"  {name + '*' * (not own.usual):13}{own.minutes:4g}  {own.about}" for name, own in sections.items()
+    )
+    parser = argparse.ArgumentParser(
+        description=__doc__,
+        epilog="\n".join(["sections, with their rough minutes on two cores:", *listed]),
+        formatter_class=argparse.RawTextHelpFormatter,
+    )
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help="or all [those without a *]")
+    named: list[str] = parser.parse_args().sections
+    if unknown := set(named) - {*sections, "all"}:
         parser.error(f"there is no section {unknown.pop()}")
+    if "all" in named:
+        return list(sections)
+    return named or [name for name, own in sections.items() if own.usual]
+
+
+def main() -> None:
+    import paper
+
+    sections = _sections()
+    chosen = _choose(sections)
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     for name in chosen:
-        unit = paper.baseline()
+        started, unit = time.perf_counter(), paper.baseline()
         print(f"\n{name} (B = {unit * 1e3:.0f} ms)", flush=True)
         with tempfile.TemporaryDirectory() as folder:
             os.environ["XDG_STATE_HOME"] = folder
-            for line in sections[name](unit, Path(folder)):
+            for line in sections[name].lines(unit, Path(folder)):
                 verdict = {True: "met", False: "MISSED", None: ""}[line.met]
-                print(f"  {line.what:48}{line.measured:32}{line.target:16}{verdict}".rstrip(), flush=True)
+                print(f"  {line.what:52} {line.measured:32} {line.target:16}{verdict}".rstrip(), flush=True)
+        print(f"  ({(time.perf_counter() - started) / 60:.1f} minutes)", flush=True)
 
 
 if __name__ == "__main__":

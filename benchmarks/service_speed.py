@@ -28,7 +28,7 @@ if __name__ == "__main__":
 def study(unit: float, folder: Path) -> Iterator[Line]:
     store = folder / "paper.zarr"
     taken = watch([paper.COMMAND, "submit", str(paper.CAMPAIGN), "--store", str(store), "--workers", "2"])[0]
-    yield against("the paper's 45,000 fits, by the wall clock", taken, unit, 4000)
+    yield against("the paper's 45,000 fits, by the wall clock", taken, unit, 2000)
 
 
 def overhead(unit: float, folder: Path) -> Iterator[Line]:
