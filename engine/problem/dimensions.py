@@ -169,6 +169,11 @@ def dimensions(design: Design) -> Dimensions:
     return Dimensions(solved[:count], solved[count : len(wanted)], logarithmic)
 
 
+def has_hidden_states(design: Design) -> bool:
+    """Whether some experiment leaves a state unobserved."""
+    return sum(block.name in design.states for block in design.blocks) < len(design.runs) * len(design.states)
+
+
 def is_hard(design: Design) -> bool:
     """Whether H(θ) may have several minima even at the foot of the ladder.
 
@@ -181,10 +186,8 @@ def is_hard(design: Design) -> bool:
         orders = [order(operand) for operand in x.args]
         return max(orders) if x.op == "add" else sum(orders) if x.op == "mul" else 2 * any(orders)
 
-    seen = {(block.run, block.name) for block in design.blocks}
-    hidden = any((run, state) not in seen for run in range(len(design.runs)) for state in design.states)
     return (
-        hidden
+        has_hidden_states(design)
         or bool(design.moments)
         or any(order(x) > 1 for form in design.system.equations.values() for x in coefficients(form))
     )

@@ -104,7 +104,7 @@ def _suspects(fits: Fits) -> tuple[Indices, Indices, Array]:
     endless = np.isinf(np.where(fits.theta > 0, design.upper, design.lower))
     vanishing = roles(design).divisors[design.unknowns.theta] & (design.lower <= 0) & (design.upper >= 0)
     rows, columns, down = np.nonzero(np.stack([weak & endless, weak & vanishing], axis=2))
-    return rows, columns, 1.0 - 2 * down
+    return rows, columns, np.where(down, -1.0, 1.0)
 
 
 def find_limits(objective: Objective, optima: Optima, fits: Fits) -> Limits:

@@ -75,7 +75,7 @@ def _search(descent: Descent, rows: Indices, first: Array, smooth: Smooth | None
     allowed = usable(sample.design, finished.source, finished.score, finished.explosive)
     ranking, pool = rank(descent.objective, optima[allowed]), search.pool.followed_by(finished)
     best, wild = descent.pool(ranking.chosen), pool[pool.explosive]
-    once = best.converged & (search.hits(search.best(rows)) < 2) & search.affordable
+    once = best.converged & (search.hits(search.best(rows)) < 2)
     on_bound = ((best.points <= unknowns.lower) | (best.points >= unknowns.upper)).any(axis=1)
     unstable = _unstable_rivals(
         sample, best, [*smooths, (wild.source, wild.points[:, unknowns.theta], wild.score)]

@@ -24,7 +24,7 @@ from data2ld.engine.problem.slots import has_time
 from data2ld.engine.problem.timeline import Clock
 from data2ld.engine.search.roles import mask_of, names_in, phases, roles, steady
 
-Complex = NDArray[np.complex128]
+Complex = NDArray[np.complexfloating[Any, Any]]
 
 _MOST_PLACED = 8  # poles: beyond this the recurrence loses too many digits
 _STEPS, _LONGEST_STEP, _PLACED = 14, 2.0, 1e-3  # the last two in logarithms
@@ -35,6 +35,9 @@ _MOMENTS = 7  # over which coefficients that vary are averaged
 class Spectrum(NamedTuple):
     poles: Complex  # (jobs, components)
     frequencies: Array  # (jobs, waves): those that are unknown
+
+    def repeat(self, count: int) -> "Spectrum":
+        return Spectrum(self.poles.repeat(count, axis=0), self.frequencies.repeat(count, axis=0))
 
 
 def _polynomial(roots: Any) -> Array:

@@ -78,11 +78,13 @@ def report_unstable(verdicts: Verdicts, design: Design, row: int, theta: Array) 
 
 
 def report_doubts(verdicts: Verdicts, once: Indices, cornered: Indices) -> None:
-    advice = "though the search went on, so a better one may exist. Try start values, or other bounds."
-    for row in once:
-        verdicts.warn(row, Flag.DOUBTFUL_SEARCH, f"The best optimum was reached only once, {advice}")
-    for row in cornered:
-        verdicts.warn(row, Flag.DOUBTFUL_SEARCH, f"The best optimum is a poor fit on a bound, {advice}")
+    advice = "so a better one may exist. Try start values, or other bounds."
+    for rows, doubt in (
+        (once, "The best optimum was reached only once in the whole search"),
+        (cornered, "The best optimum after a longer search is a poor fit on a bound"),
+    ):
+        for row in rows:
+            verdicts.warn(row, Flag.DOUBTFUL_SEARCH, f"{doubt}, {advice}")
 
 
 def report_limits(

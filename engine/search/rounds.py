@@ -28,9 +28,9 @@ class Search:
         self.descent, self.sample, self.rows = descent, descent.sample, rows
         self._budget = budget(descent.design)
         self._count = int(np.clip(self._budget / (6 * _DESCENT), 1, _MOST_STARTS))
-        self.affordable = self._budget >= 2 * _DESCENT  # whether there can be any further starts
+        self._affordable = self._budget >= 2 * _DESCENT  # whether there can be any further starts
         self.pool = descent.explore(rows, first, patient=True)
-        if self.affordable:
+        if self._affordable:
             moved = rows[(first != self.sample.start[rows]).any(axis=1)]
             self.add(moved, self.sample.start[moved], fresh=False)
 
@@ -70,14 +70,19 @@ class Search:
                 starts.append(self.descent.screen(rows, given, (count + 1) // 2) if scans else given)
         every = np.concatenate(starts, axis=1)
         owner, which = np.nonzero(np.isfinite(every).all(axis=2))
-        away = np.abs(every[owner, which] - theta[owner]) > _AWAY * np.abs(theta[owner])
-        away = (away & ~self.descent.roles.linear[self.sample.design.unknowns.theta]).any(axis=1)
-        self.add(rows[owner], every[owner, which], fresh & away, best.precision[owner] if number else None)
+        moved = np.abs(every[owner, which] - theta[owner]) > _AWAY * np.abs(theta[owner])
+        away = (moved & ~self.descent.roles.linear[self.sample.design.unknowns.theta]).any(axis=1)
+        self.add(
+            rows[owner],
+            every[owner, which],
+            np.asarray(fresh & away),
+            best.precision[owner] if number else None,
+        )
 
     def explore(self) -> None:
         """Go on while the best optimum is new, has seldom been reached, or fits poorly."""
         rows, last = self.rows, self.best(self.rows).score
-        for number in range(_MOST_ROUNDS if self.affordable else 0):
+        for number in range(_MOST_ROUNDS if self._affordable else 0):
             self._round(rows, number, SOURCES, self._count)
             hits = self.hits(best := self.best(rows))
             suspect = (best.poor | ~best.converged) & (hits < _MAJORITY * self.hits(best, np.inf))
@@ -89,5 +94,5 @@ class Search:
             rows, last = rows[going], best.score[going]
 
     def seek_twins(self) -> None:
-        if self.affordable:
+        if self._affordable:
             self._round(self.rows, _MOST_ROUNDS, [exchanged, mirrored], 2 * self._count, fresh=False)

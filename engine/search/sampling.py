@@ -62,7 +62,7 @@ def peaks(design: Design, values: Array, count: int) -> Array:
         own, grid = values[:, rows], np.zeros((len(values), bins))
         own = np.nan_to_num(own - own.mean(axis=1, keepdims=True))
         places = np.rint((design.times[rows] - design.runs[run].start) / step).astype(np.int64)
-        np.add.at(grid, (slice(None), places), own)
+        np.add.at(grid.T, places, own.T)
         squares = (own**2).sum(axis=1, keepdims=True) + 1e-300
         power += np.abs(fft.rfft(grid)[:, : power.shape[1]]) ** 2 / squares
     left, middle, right = power[:, :-2], power[:, 1:-1], power[:, 2:]

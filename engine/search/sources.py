@@ -8,9 +8,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import NDArray
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.likelihood.objective import Objective
@@ -40,7 +42,7 @@ class Round:
     residuals: Callable[[], Array]  # (rows, observations) at the best
     rng: Generator
 
-    def each(self, of_rows: Array) -> Array:
+    def each(self, of_rows: NDArray[Any]) -> NDArray[Any]:
         """For every start, from one for each data set."""
         return of_rows.repeat(self.count, axis=0)
 
@@ -150,7 +152,7 @@ def varied(round: Round) -> Array | None:
     model = modes(round.sample.design)
     if not round.number or not model.placeable:
         return None
-    poles, frequencies = (round.each(x) for x in model.spectrum(round.best))
+    poles, frequencies = model.spectrum(round.best).repeat(round.count)
     theta, scale = _anywhere(round)
     poles = _tamed(round, poles)
     rank = (np.abs(poles)[:, :, None] > np.abs(poles)[:, None, :]).sum(axis=2)  # which a pair shares
@@ -187,7 +189,7 @@ def detuned(round: Round) -> Array | None:
     model, seen, offset = modes(design), sampling(design), round.rng.random()
     if not round.number or not model.placeable:
         return None
-    poles, frequencies = (x.repeat(count, axis=0) for x in model.spectrum(round.best))
+    poles, frequencies = model.spectrum(round.best).repeat(count)
     hidden = poles.imag * seen.widest_gap > QUARTER_TURN
     if not hidden.any():
         return None
@@ -267,7 +269,7 @@ def apart(round: Round) -> Array | None:
 def _with_best_poles(round: Round, theta: Array, free: Mask | bool = True) -> Array:
     """Those that can be given the very poles of the best fit."""
     model, count = modes(round.sample.design), len(theta) // len(round.rows)
-    wanted = Spectrum(*(x.repeat(count, axis=0) for x in model.spectrum(round.best)))
+    wanted = model.spectrum(round.best).repeat(count)
     placed, miss = model.place(theta, round.sample.scale[round.rows].repeat(count, axis=0), wanted, free)
     return round.shaped(np.where(miss[:, None] < _EXACT, placed, np.nan))
 

@@ -5,6 +5,7 @@ import numpy as np
 from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels.trust_region import NOT_FINITE
 from data2ld.engine.likelihood.objective import gaussian_loglik
+from data2ld.engine.problem.dimensions import has_hidden_states
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.ladder import Ladder
@@ -12,7 +13,7 @@ from data2ld.engine.smoothing.ladder import Ladder
 _FIRST_WIDTH, _LAST_WIDTH = 0.8, 0.2  # of the data's time scale, and of the span
 _ABOVE_SPAN = 8.0  # of height: there the curve all but solves the equation
 _FEW_COMPONENTS, _MOST_COMPONENTS = 6, 24  # beyond which a smooth costs more than it saves, or too much
-_MOST_ELEMENTS = 8_000
+_MOST_WORK, _MOST_WORK_IF_HIDDEN = 32_000, 6_000  # elements times the square of the components
 
 
 def _begin(sample: Sample, evaluations: int, rows: Indices, components: int) -> tuple[Ladder, Jobs] | None:
@@ -24,15 +25,20 @@ def _begin(sample: Sample, evaluations: int, rows: Indices, components: int) -> 
     elements = np.maximum(
         family.elements, np.minimum(family.span / (2 * sample.tau[rows]), family.points / 2)
     )
-    if not len(rows := rows[elements * len(design.runs) <= _MOST_ELEMENTS]):
+    most = _MOST_WORK_IF_HIDDEN if has_hidden_states(design) else _MOST_WORK
+    if not len(rows := rows[elements * len(design.runs) * len(design.components) ** 2 <= most]):
         return None
     return Ladder(family), family.jobs(rows, sample.start[rows], np.zeros(sample.start[rows].shape, bool))
 
 
 def find_basin(sample: Sample, evaluations: int) -> Array:
-    """θ after a few rungs from the data's own time scale; the start, where there is no ladder."""
+    """θ after a few rungs from the data's own time scale; the start, where there is no ladder.
+
+    With an unobserved state H has several minima even at the foot, so the search does better without.
+    """
     theta = sample.start.copy()
-    if begun := _begin(sample, evaluations, sample.rows, _FEW_COMPONENTS):
+    components = 0 if has_hidden_states(sample.design) else _FEW_COMPONENTS
+    if begun := _begin(sample, evaluations, sample.rows, components):
         ladder, jobs = begun
         jobs.height = np.maximum(ladder.height_of(_FIRST_WIDTH * sample.tau), 0.0)[jobs.source]
         top = ladder.height_of(np.full(len(theta), _LAST_WIDTH * ladder.family.span))
