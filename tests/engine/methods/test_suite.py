@@ -1,6 +1,7 @@
 """The shared suite, on the five methods and the example of a user's."""
 
 import runpy
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -37,20 +38,19 @@ class TestGradientMatching(MethodSuite):
     method = EXAMPLE["GradientMatching"]()
 
 
+OBSERVED = "x'' = -k*x - c*x'; y' = a*x"
+HIDDEN = "x'' = -k*x - c*x'; y' = x - h; h' = -d*h"
+VARYING = "x'' = -k*x - c*exp(-d*t)*x'; y' = x - h; h' = -h"
+
+
 @pytest.mark.parametrize(
-    "method",
+    ("equations", "method"),
     [
-        Data2LD(iterations=6),
-        Data2LD(rho="gcv", iterations=6),
-        NLS(),
-        SA(iterations=500),
-        PC(),
-        SFT(iterations=400),
+        *product([OBSERVED, HIDDEN], [Data2LD(), Data2LD(rho="gcv")]),
+        *product([OBSERVED, VARYING], [NLS(), SA(iterations=500), PC(), SFT(iterations=400)]),
+        pytest.param(VARYING, Data2LD(iterations=6), marks=pytest.mark.slow),
     ],
     ids=repr,
-)
-@pytest.mark.parametrize(
-    "equations", ["x'' = -k*x - c*x'; y' = a*x", "x'' = -k*x - c*exp(-d*t)*x'; y' = x - h; h' = -h"]
 )
 def test_a_batch_gives_each_data_set_the_bits_of_its_single_fit(sample_of, method, equations):
     model, times, rng = Model(equations), np.linspace(0, 10, 30), np.random.default_rng(0)
