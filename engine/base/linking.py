@@ -9,6 +9,7 @@ This leans on Numba's internals. Where they differ, kernels are compiled in the 
 
 from typing import Any
 
+from llvmlite import ir
 from llvmlite.binding import Linkage
 from numba.core import codegen, compiler
 
@@ -29,7 +30,22 @@ class _Unlinked:
         pass
 
 
+def _keep_loops_short(module: Any) -> None:
+    """Most loops here turn a few times. Unrolling one of unknown length only costs time, then and later."""
+    hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.unroll.runtime.disable")])
+    loop = module.add_metadata([hint])
+    loop.operands = (loop, hint)  # as LLVM requires
+    for function in module.functions:
+        for block in function.blocks:
+            if isinstance(block.terminator, ir.Branch | ir.ConditionalBranch):
+                block.terminator.set_metadata("llvm.loop", loop)
+
+
 class _PlainLibrary(_Library):
+    def add_ir_module(self, module: Any) -> None:
+        _keep_loops_short(module)
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 

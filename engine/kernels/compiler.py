@@ -4,6 +4,7 @@ Kernels allocate nothing and count no references: Python hands them their worksp
 index either, unless the environment has DATA2LD_CHECK_BOUNDS=1: then a stray one raises IndexError.
 """
 
+import gc
 import sys
 from collections.abc import Callable
 from typing import Any
@@ -48,18 +49,25 @@ def inlined(function: Callable[..., Any]) -> Any:
     return step(function, inline=True)
 
 
-class _Notice(event.Listener):
-    said = False
+class _Compiling(event.Listener):
+    """Says why a fit is slow, and pauses the garbage collector, which Numba's many objects keep busy."""
+
+    said = paused = False
 
     def on_start(self, started: event.Event) -> None:
-        if not self.said and any(started.data["dispatcher"] is known for known in _KERNELS):
+        if started.data["dispatcher"] not in _KERNELS:
+            return
+        self.paused = gc.isenabled()
+        gc.disable()
+        if not self.said:
             self.said = True
             advice = "To keep them, set XDG_CACHE_HOME to a writable folder."
             when = "This happens once." if cache_folder() else advice
             print(f"Compiling data2ld's kernels. {when}", file=sys.stderr, flush=True)
 
     def on_end(self, ended: event.Event) -> None:
-        pass
+        if self.paused and ended.data["dispatcher"] in _KERNELS:
+            gc.enable()
 
 
-event.register("numba:compile", _Notice())
+event.register("numba:compile", _Compiling())

@@ -66,6 +66,23 @@ class Course(NamedTuple):
     origin: float  # the size of the user's time at our 0, which limits the digits of ours
 
 
+class Shape(NamedTuple):
+    """Of each number in a solution."""
+
+    blocks: int  # of columns
+    wide: bool  # whether it has derivatives
+
+
+class Piece(NamedTuple):
+    """A stretch of a leg, in the leg's own time, over which the coefficients are polynomials."""
+
+    begin: float
+    end: float
+    sign: float  # of time
+    probe: int  # the next
+    stop: int  # of the leg's probes
+
+
 class Space(NamedTuple):
     point: Array  # (1, C): one experiment's unknowns
     place: Indices  # (signals,): the present piece of each
@@ -77,7 +94,7 @@ class Space(NamedTuple):
     largest: Array  # (chains + links, columns): so far in this leg
     series: Array  # (MOST_TERMS + 1, size, columns); its first term is the state
     kept: Array  # (2, size, columns): spare states
-    powers: Array  # (levels, size, size, columns): exp(A·UNIT·2^level)
+    powers: Array  # (doublings, size, size, columns): exp(A·UNIT·2^doubling)
     spare: Array  # (3, size + LANES)
     out: Array  # (outputs, columns)
 

@@ -25,6 +25,7 @@ from data2ld.engine.kernels.course import (
     WIDTH,
     Course,
     Equations,
+    Shape,
     Space,
     add_slot,
     refresh,
@@ -74,7 +75,7 @@ def begin_leg(
     space: Space,
     point: Array,
     leg: int,
-    shape: tuple,
+    shape: Shape,
 ) -> bool:
     """Take the experiment's unknowns, its signals and its first state. False if a shift is not finite."""
     (blocks, wide), fields, real = shape, course.legs[leg], True
@@ -132,7 +133,13 @@ def _drift(equations: Equations, tape: Tape, slots: Slots, space: Space, shift: 
 
 @inlined
 def pass_event(
-    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, event: tuple, shape: tuple
+    equations: Equations,
+    course: Course,
+    tape: Tape,
+    slots: Slots,
+    space: Space,
+    event: tuple[int, float, bool],
+    shape: Shape,
 ) -> None:
     """`event` is (signal, time, whether it is passed backwards)."""
     (signal, time, backward), (blocks, wide) = event, shape

@@ -22,6 +22,8 @@ from data2ld.engine.kernels.course import (
     UNIT,
     Course,
     Equations,
+    Piece,
+    Shape,
     Space,
     add_partials,
     add_slot,
@@ -40,7 +42,13 @@ _DEAREST = 2e9  # vector operations for each block, which even leaps may not pas
 
 @inlined
 def _read(
-    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, probe: tuple, shape: tuple
+    equations: Equations,
+    course: Course,
+    tape: Tape,
+    slots: Slots,
+    space: Space,
+    probe: tuple[int, float, int, float],
+    shape: Shape,
 ) -> None:
     """`probe` is (its number, the sign of time, the series' terms or 0 for the state, the place in it)."""
     (k, sign, terms, s), (blocks, wide) = probe, shape
@@ -69,9 +77,9 @@ def _read(
 
 @inlined
 def _cross_by_steps(
-    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, piece: tuple, shape: tuple
+    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, piece: Piece, shape: Shape
 ) -> int:
-    """`piece` is (begin, end, the sign of time, the next probe, the leg's last). Returns the next probe."""
+    """Returns the next probe."""
     (begin, end, sign, k, stop), (blocks, wide) = piece, shape
     steps = max(math.ceil(space.plan[ROOT] * (end - begin) / REACH), 1)
     h = (end - begin) / steps
@@ -100,7 +108,7 @@ def _cross_by_steps(
 
 @inlined
 def _cross_by_leaps(
-    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, piece: tuple, shape: tuple
+    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, piece: Piece, shape: Shape
 ) -> int:
     """As `_cross_by_steps`. Times that differ by their rounding count as one."""
     (now, end, sign, k, stop), (blocks, wide) = piece, shape
@@ -126,7 +134,9 @@ def _cross_by_leaps(
 
 
 @inlined
-def _affordable(equations: Equations, course: Course, space: Space, piece: tuple, budget: float) -> bool:
+def _affordable(
+    equations: Equations, course: Course, space: Space, piece: tuple[float, float, bool], budget: float
+) -> bool:
     """Choose between leaps and steps. `piece` is (its length, that of the leg, whether A may be new)."""
     (length, whole, stale), plan = piece, space.plan
     if not plan[ROOT] < math.inf:
@@ -149,7 +159,7 @@ def _solve_leg(
     slots: Slots,
     space: Space,
     leg: int,
-    shape: tuple,
+    shape: Shape,
     budget: float,
 ) -> bool:
     """A probe at the time of an event sees its effect, whichever way the leg runs."""
@@ -164,7 +174,9 @@ def _solve_leg(
         elif when <= now:
             pass_event(equations, course, tape, slots, space, (signal, sign * now, backward), shape)
             if course.signals[signal, TARGET] == SETTLE:
-                settle(equations, course, space, course.pieces[space.place[signal], 0], *shape)
+                settle(
+                    equations, course, space, course.pieces[space.place[signal], 0], shape.blocks, shape.wide
+                )
             signal, when = next_event(course, slots, space, leg)
             stale |= equations.switching
         else:
@@ -175,10 +187,11 @@ def _solve_leg(
                 equations, course, space, (length, sign * (last - now), stale), budget
             ):
                 return False
+            piece = Piece(now, end, sign, k, stop)
             if space.plan[UNIT] == 0.0:
-                k = _cross_by_steps(equations, course, tape, slots, space, (now, end, sign, k, stop), shape)
+                k = _cross_by_steps(equations, course, tape, slots, space, piece, shape)
             else:
-                k = _cross_by_leaps(equations, course, tape, slots, space, (now, end, sign, k, stop), shape)
+                k = _cross_by_leaps(equations, course, tape, slots, space, piece, shape)
             now, stale = end, False
     return True
 
@@ -199,7 +212,7 @@ def solve_course(
     Only coefficients that vary can need many steps. `budget` limits those beyond a few for each probe.
     Returns the share of it that was used; infinity, and a void output, if the tolerance was not reached.
     """
-    shape, budget = (space.out.shape[1] // LANES if wide else 1, wide), budget + 4.0 * len(course.times)
+    shape, budget = Shape(space.out.shape[1] // LANES if wide else 1, wide), budget + 4.0 * len(course.times)
     space.plan[ROOT], space.plan[STEPS] = -1.0, 0.0
     for leg in range(len(course.begins)):
         if not begin_leg(equations, course, tape, slots, space, point, leg, shape):

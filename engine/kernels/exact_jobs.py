@@ -1,15 +1,28 @@
-"""What Python asks of the exact solution: its values, and the unknowns that fit it to data."""
+"""What Python asks of the exact solution: its values, and the unknowns that fit it to data.
+
+One kernel does both, since each kernel compiles its own copy of the solver, and every fit needs both.
+"""
 
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from data2ld.engine.base.arrays import Array, Indices, Mask
-from data2ld.engine.kernels.compiler import kernel, step
+from data2ld.engine.kernels.compiler import inlined, kernel, step
 from data2ld.engine.kernels.course import Course, Equations, Space
 from data2ld.engine.kernels.exact import solve_course
-from data2ld.engine.kernels.lanes import LANES, flat, lanes, splat
+from data2ld.engine.kernels.lanes import LANES, flat, lanes, registers, splat
 from data2ld.engine.kernels.tape import Slots, Tape
-from data2ld.engine.kernels.trust_region import SEARCHING, Scratch, Searches, advance, damped_step
+from data2ld.engine.kernels.trust_region import (
+    SEARCHING,
+    Scratch,
+    Searches,
+    advance,
+    damped_step,
+    make_scratch,
+    make_searches,
+)
 
 _DEAREST = 20  # evaluations, for which one that uses its whole budget counts
 
@@ -29,18 +42,41 @@ class Projection(NamedTuple):
     always: bool  # and at every trial
 
 
-@kernel
-def solve(
-    equations: Equations,
-    course: Course,
-    tape: Tape,
-    slots: Slots,
-    space: Space,
-    points: Array,
-    budget: float,
-    out: Array,
+class Solutions(NamedTuple):
+    points: Array  # (jobs, U)
+    budget: float  # of steps in each
+    out: Array  # (jobs, outputs, 1), or (jobs, outputs, 1 + C) for the derivatives too
+
+
+class LeastSquares(NamedTuple):
+    scratch: Scratch
+    targets: Targets
+    jobs: Searches
+    projection: Projection
+    sums: Array  # (jobs + 1, groups, U + 1, columns): gets each group's lower triangle
+
+
+def _no_least_squares() -> LeastSquares:
+    line, table, indices = np.zeros(0), np.zeros((0, 0)), np.zeros(0, np.int64)
+    return LeastSquares(
+        make_scratch(1, 0),
+        Targets(table, indices, line, indices, np.zeros((0, 3), np.int64), table, 0.0),
+        make_searches(
+            table, table, (line, line), tolerance=0, least_variance=line, freedom=0, most_evaluations=0
+        ),
+        Projection(np.zeros(0, bool), False),
+        np.zeros((0, 0, 0, 0)),
+    )
+
+
+NO_SOLUTIONS, NO_LEAST_SQUARES = Solutions(np.zeros((0, 0)), 0.0, np.zeros((0, 0, 0))), _no_least_squares()
+
+
+@inlined
+def _solve(
+    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, work: Solutions
 ) -> None:
-    """`out` is (jobs, outputs, 1), or (jobs, outputs, 1 + C) for the derivatives too."""
+    points, budget, out = work
     wide = out.shape[2] > 1
     columns = space.out.shape[1] if wide else LANES
     for job in range(len(points)):
@@ -56,30 +92,35 @@ def _accumulate(out: Array, targets: Targets, job: int, shared: int, sums: Array
     (groups, size, columns), width = sums.shape, fresh.shape[1]
     blocks, numbers, rows, total = columns // LANES, flat(out), lanes(out, 0), lanes(sums, 0)
     values, weight = flat(targets.values[targets.source[job]]), flat(targets.weight)
+    part = registers()
     for i in range(groups * size * blocks):
         total[i] = splat(0.0)
     for i in range(len(targets.weight)):
         numbers[i * columns] -= values[i]
     for block in range(len(targets.blocks)):
         run, first, stop = targets.blocks[block, 0], targets.blocks[block, 1], targets.blocks[block, 2]
-        for k in range(width):
-            row = targets.group[first] * size + k + (run * (width - 1 - shared) if k > shared else 0)
-            for b in range(k // LANES + 1):
-                even, odd = splat(0.0), splat(0.0)  # two sums, which the processor overlaps
-                for i in range(first, stop - 1, 2):
-                    even += weight[i] * numbers[i * columns + k] * rows[i * blocks + b]
-                    odd += weight[i + 1] * numbers[(i + 1) * columns + k] * rows[(i + 1) * blocks + b]
-                if (stop - first) % 2:
-                    even += (
-                        weight[stop - 1] * numbers[(stop - 1) * columns + k] * rows[(stop - 1) * blocks + b]
-                    )
-                total[row * blocks + b] += even + odd
+        for a in range(blocks):
+            for b in range(a + 1):
+                for lane in range(LANES):
+                    part[lane] = splat(0.0)
+                for i in range(first, stop):
+                    weighted = weight[i] * rows[i * blocks + b]
+                    for lane in range(LANES):
+                        part[lane] += numbers[i * columns + a * LANES + lane] * weighted
+                for lane in range(LANES):
+                    k = a * LANES + lane
+                    row = targets.group[first] * size + k + (run * (width - 1 - shared) if k > shared else 0)
+                    if k < width:
+                        total[row * blocks + b] += part[lane]
     for k in range(size):
         for j in range(width):
             x = 0.0
             for group in range(groups):
-                x += targets.precision[job, group] * sums[group, k, j]
-            fresh[k, j] = x
+                x += (
+                    flat(targets.precision)[job * groups + group]
+                    * flat(sums)[(group * size + k) * columns + j]
+                )
+            flat(fresh)[k * width + j] = x
 
 
 @step
@@ -93,20 +134,11 @@ def _solve_linear(jobs: Searches, job: int, linear: Mask, scratch: Scratch) -> N
             scratch.trial[0, k] = min(max(best, jobs.lower[k]), jobs.upper[k])
 
 
-@kernel
-def minimise(
-    equations: Equations,
-    course: Course,
-    tape: Tape,
-    slots: Slots,
-    space: Space,
-    scratch: Scratch,
-    targets: Targets,
-    jobs: Searches,
-    projection: Projection,
-    sums: Array,
+@inlined
+def _minimise(
+    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, work: LeastSquares
 ) -> None:
-    """Least squares. `sums` (jobs + 1, groups, U + 1, columns) gets each group's lower triangle."""
+    scratch, targets, jobs, projection, sums = work
     (total, size), fresh, any_linear = jobs.theta.shape, scratch.fresh[0], False
     for k in range(size):
         any_linear |= projection.linear[k]
@@ -131,3 +163,17 @@ def minimise(
                 for i in range(sums[job].size):
                     best[i] = last[i]
             projecting = any_linear and projection.always
+
+
+@kernel
+def run(
+    equations: Equations,
+    course: Course,
+    tape: Tape,
+    slots: Slots,
+    space: Space,
+    solutions: Solutions,
+    least_squares: LeastSquares,
+) -> None:
+    _solve(equations, course, tape, slots, space, solutions)
+    _minimise(equations, course, tape, slots, space, least_squares)

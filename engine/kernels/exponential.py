@@ -96,10 +96,10 @@ def _first_power(equations: Equations, space: Space, blocks: int, wide: bool) ->
 
 
 @step
-def _square(equations: Equations, space: Space, level: int, blocks: int, wide: bool) -> None:
+def _square(equations: Equations, space: Space, doubling: int, blocks: int, wide: bool) -> None:
     """Make this power from the one below."""
     size, columns = len(equations.rows) - 1, blocks * LANES
-    stride, below = size * blocks, (level - 1) * size * size * blocks
+    stride, below = size * blocks, (doubling - 1) * size * size * blocks
     old, new, values = (
         lanes(space.powers, below),
         lanes(space.powers, below + size * stride),
@@ -132,20 +132,24 @@ def _square(equations: Equations, space: Space, level: int, blocks: int, wide: b
 
 
 @step
-def build_powers(equations: Equations, space: Space, level: int, blocks: int, wide: bool) -> None:
+def build_powers(equations: Equations, space: Space, doubling: int, blocks: int, wide: bool) -> None:
     if space.plan[BUILT] == 0.0:
         _first_power(equations, space, blocks, wide)
-    for above in range(max(int(space.plan[BUILT]), 1), level + 1):
+    for above in range(max(int(space.plan[BUILT]), 1), doubling + 1):
         _square(equations, space, above, blocks, wide)
-    space.plan[BUILT] = max(space.plan[BUILT], level + 1.0)
+    space.plan[BUILT] = max(space.plan[BUILT], doubling + 1.0)
 
 
 @inlined
-def apply_power(powers: Array, level: int, series: Array, half: Array, blocks: int, wide: bool) -> None:
+def apply_power(powers: Array, doubling: int, series: Array, half: Array, blocks: int, wide: bool) -> None:
     """Multiply the state by one power. The series' second term is the workspace."""
     size = series.shape[1]
     stride, z, numbers = size * blocks, lanes(series, 0), flat(series)
-    power, values, first = lanes(powers, level * size * stride), flat(powers), level * size * stride * LANES
+    power, values, first = (
+        lanes(powers, doubling * size * stride),
+        flat(powers),
+        doubling * size * stride * LANES,
+    )
     for b in range(blocks):
         for i in range(size):
             total, cross = splat(0.0), splat(0.0)
@@ -163,17 +167,17 @@ def apply_power(powers: Array, level: int, series: Array, half: Array, blocks: i
 def leap(equations: Equations, space: Space, gap: float, slack: float, blocks: int, wide: bool) -> None:
     """Advance the state by `gap`, to within `slack`: by the nearest number of units, then by a series."""
     unit, top = abs(space.plan[UNIT]), len(space.powers) - 1
-    level, width = 0, unit
-    while 2.0 * width <= gap + 0.5 * unit and level < top:
-        level, width = level + 1, 2.0 * width
-    while level >= 0 and abs(gap) > slack:
+    doubling, width = 0, unit
+    while 2.0 * width <= gap + 0.5 * unit and doubling < top:
+        doubling, width = doubling + 1, 2.0 * width
+    while doubling >= 0 and abs(gap) > slack:
         if width <= gap + max(0.5 * unit, slack):
-            if level >= space.plan[BUILT]:
-                build_powers(equations, space, level, blocks, wide)
-            apply_power(space.powers, level, space.series, space.half, blocks, wide)
+            if doubling >= space.plan[BUILT]:
+                build_powers(equations, space, doubling, blocks, wide)
+            apply_power(space.powers, doubling, space.series, space.half, blocks, wide)
             gap -= width
         else:
-            level, width = level - 1, 0.5 * width
+            doubling, width = doubling - 1, 0.5 * width
     if abs(gap) > slack:
         terms, h = count_terms(equations, space.plan[ROOT] * abs(gap)), gap * space.plan[UNIT] / unit
         expand(

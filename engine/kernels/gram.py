@@ -4,54 +4,71 @@ Each entry of [A, Σ w m b; Σ w b²] is a fixed combination of a few products, 
 squares the condition number, so its caller must check it against the rotations of `smooth`.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from data2ld.engine.base.arrays import Array, Indices
-from data2ld.engine.kernels.compiler import inlined
-from data2ld.engine.kernels.lanes import flat, lanes, splat
+from data2ld.engine.kernels.compiler import inlined, step
+from data2ld.engine.kernels.lanes import flat, lanes, registers, splat
 from data2ld.engine.kernels.smooth import Rows, Work
 from data2ld.engine.kernels.tape import Slots
 
 
 class Gram(NamedTuple):
-    """Of one data set. Its cells are those of `Work.factor`, then Σ w b². Unused if it has no factors."""
+    """Of one data set. Its rows are those of `Work.factor`, then Σ w b² alone. Unused without factors."""
 
-    factors: (
-        Indices  # (products, 5): kind, slot and slot; the first cell that it adds to, and one past the last
-    )
+    factors: Indices  # (products, 3): kind, slot and slot
     products: Array  # (products,) vectors: workspace
-    cells: Array  # (products, cells): the share of each product in each cell
+    firsts: Indices  # (K + 2,): each row's first term
+    terms: Indices  # (terms,): the product of each
+    shares: Array  # (terms, width + 1): of that product in the row's cells
+    pivots: Array  # (K, width + 1) vectors: workspace, for the rows of the factor before they are divided
     observed: Indices  # (rows, 2): the first column and the group of each row of observations
     rows: Array  # (rows, width + 1): their m and b, which do not depend on θ
 
 
 @inlined
-def _fit(gram: Gram, rows: Rows, work: Work, width: int) -> None:
-    cells, products, count = flat(gram.cells), lanes(gram.products, 0), len(gram.factors)
-    band, c, size = lanes(work.factor, 0), lanes(work.coefficients, 0), len(rows.reach)
-    last = size * (width + 1)
-    for cell in range(last + 1):
-        band[cell] = splat(0.0)
-    for k in range(count):
-        product = products[k]
-        for cell in range(gram.factors[k, 3], gram.factors[k, 4]):
-            band[cell] += product * cells[k * (last + 1) + cell]
-    least = band[last]
+def _assemble(gram: Gram, row: int, width: int, x: Any) -> None:
+    for j in range(width + 1):
+        x[j] = splat(0.0)
+    for term in range(flat(gram.firsts)[row], flat(gram.firsts)[row + 1]):
+        product = lanes(gram.products, 0)[flat(gram.terms)[term]]
+        for j in range(width + 1):
+            x[j] += product * flat(gram.shares)[term * (width + 1) + j]
+
+
+@inlined
+def _factorise(gram: Gram, work: Work, size: int, width: int, x: Any) -> Any:
+    """Each row is assembled and eliminated in `x`, and stored once. Returns the least Σ w e²."""
+    _assemble(gram, size, width, x)
+    least = x[0]
     for i in range(size):
-        r = lanes(work.factor, i * (width + 1))
-        inverse, side = 1.0 / r[0], r[width]
-        for k in range(1, width):
-            below, multiplier = lanes(work.factor, (i + k) * (width + 1)), r[k] * inverse
-            for j in range(k, width):
-                below[j - k] -= multiplier * r[j]
-            below[width] -= multiplier * side
-            r[k] = multiplier
-        r[width] = side * inverse
-        least -= side * r[width]
-    for i in range(size - 1, -1, -1):
-        total = band[i * (width + 1) + width]
+        _assemble(gram, i, width, x)
         for k in range(width - 1, 0, -1):
-            total -= band[i * (width + 1) + k] * c[i + k]
+            if k <= i:
+                above = lanes(gram.pivots, (i - k) * (width + 1))
+                multiplier = lanes(work.factor, (i - k) * (width + 1))[k]
+                for j in range(k, width):
+                    x[j - k] -= multiplier * above[j]
+                x[width] -= multiplier * above[width]
+        r, pivot, inverse = (
+            lanes(work.factor, i * (width + 1)),
+            lanes(gram.pivots, i * (width + 1)),
+            1.0 / x[0],
+        )
+        for j in range(1, width + 1):
+            pivot[j], r[j] = x[j], x[j] * inverse
+        least -= x[width] * r[width]
+    return least
+
+
+@inlined
+def _fit(gram: Gram, rows: Rows, work: Work, width: int, x: Any) -> None:
+    band, c, size = lanes(work.factor, 0), lanes(work.coefficients, 0), len(rows.reach)
+    least, total = _factorise(gram, work, size, width, x), splat(0.0)
+    for i in range(size - 1, -1, -1):
+        following, total = total, band[i * (width + 1) + width]
+        for k in range(width - 1, 0, -1):
+            total -= band[i * (width + 1) + k] * (c[i + k] if k > 1 else following)
         c[i] = total
     squares, weight, data = lanes(work.squares, 0), lanes(work.weight, 0), lanes(work.data, 0)
     observed, m = flat(gram.observed), flat(gram.rows)
@@ -68,16 +85,16 @@ def _fit(gram: Gram, rows: Rows, work: Work, width: int) -> None:
     squares[rows.groups] = least / weight[rows.groups]
 
 
-@inlined
+@step
 def smooth_quickly(gram: Gram, rows: Rows, slots: Slots, work: Work) -> None:
     """Fill `squares`, counting all the rows that are no observations under the first equation."""
     factors, products = flat(gram.factors), lanes(gram.products, 0)
     slot, weight = lanes(slots.value, 0), lanes(work.weight, 0)
     for k in range(len(gram.factors)):
-        products[k] = weight[factors[5 * k]] * slot[factors[5 * k + 1]] * slot[factors[5 * k + 2]]
+        products[k] = weight[factors[3 * k]] * slot[factors[3 * k + 1]] * slot[factors[3 * k + 2]]
     if rows.width == 5:  # as in `smooth`
-        _fit(gram, rows, work, 5)
+        _fit(gram, rows, work, 5, registers())
     elif rows.width == 6:
-        _fit(gram, rows, work, 6)
+        _fit(gram, rows, work, 6, registers())
     else:
-        _fit(gram, rows, work, rows.width)
+        _fit(gram, rows, work, rows.width, lanes(work.row, 0))

@@ -5,7 +5,7 @@ index and keeps the state in registers. It does what `apply_power` and a reading
 """
 
 from data2ld.engine.kernels.compiler import inlined, step
-from data2ld.engine.kernels.course import MOST_TERMS, Course, Equations, Space, add_partials
+from data2ld.engine.kernels.course import MOST_TERMS, Course, Equations, Shape, Space, add_partials
 from data2ld.engine.kernels.lanes import LANES, first_lane, flat, lanes, registers, splat
 from data2ld.engine.kernels.tape import Slots, Tape
 
@@ -13,11 +13,11 @@ LARGEST, WIDEST = 4, 2  # components and blocks
 
 
 @inlined
-def _run(space: Space, level: int, count: int, size: int, blocks: int) -> None:
+def _run(space: Space, doubling: int, count: int, size: int, blocks: int) -> None:
     """The next states become the series' later terms, and the last its first. 0 `blocks`: values only."""
     wide, blocks = blocks > 0, max(blocks, 1)
     z, new, stride, series = registers(), registers(), size * blocks, space.series
-    power, mend = lanes(space.powers, level * size * stride), lanes(space.half, 0)[0]
+    power, mend = lanes(space.powers, doubling * size * stride), lanes(space.half, 0)[0]
     for b in range(stride):
         z[b] = lanes(series, 0)[b]
     for n in range(count):
@@ -26,7 +26,7 @@ def _run(space: Space, level: int, count: int, size: int, blocks: int) -> None:
                 total, cross = splat(0.0), splat(0.0)
                 for j in range(size):
                     total += (
-                        flat(space.powers)[((level * size + i) * stride + j * blocks) * LANES]
+                        flat(space.powers)[((doubling * size + i) * stride + j * blocks) * LANES]
                         * z[j * blocks + b]
                     )
                     if wide:
@@ -40,16 +40,16 @@ def _run(space: Space, level: int, count: int, size: int, blocks: int) -> None:
 
 
 @inlined
-def _run_sized(space: Space, level: int, count: int, blocks: int) -> None:
+def _run_sized(space: Space, doubling: int, count: int, blocks: int) -> None:
     size = space.series.shape[1]
     if size == 1:
-        _run(space, level, count, 1, blocks)
+        _run(space, doubling, count, 1, blocks)
     elif size == 2:
-        _run(space, level, count, 2, blocks)
+        _run(space, doubling, count, 2, blocks)
     elif size == 3:
-        _run(space, level, count, 3, blocks)
+        _run(space, doubling, count, 3, blocks)
     else:
-        _run(space, level, count, LARGEST, blocks)
+        _run(space, doubling, count, LARGEST, blocks)
 
 
 @inlined
@@ -69,17 +69,23 @@ def count_even(equations: Equations, course: Course, first: int, stop: int, end:
 
 @step
 def march(
-    course: Course, tape: Tape, slots: Slots, space: Space, level: int, probes: tuple, shape: tuple
+    course: Course,
+    tape: Tape,
+    slots: Slots,
+    space: Space,
+    doubling: int,
+    probes: tuple[int, int],
+    shape: Shape,
 ) -> None:
     """`probes` is (the first, how many). They are one gap apart, and read one form of constant slots."""
     (first, count), (blocks, wide) = probes, shape
     stride = space.series.shape[1] * blocks
     if not wide:
-        _run_sized(space, level, count, 0)
+        _run_sized(space, doubling, count, 0)
     elif blocks == 1:
-        _run_sized(space, level, count, 1)
+        _run_sized(space, doubling, count, 1)
     else:
-        _run_sized(space, level, count, WIDEST)
+        _run_sized(space, doubling, count, WIDEST)
     row, form = course.probes[first, 0] * blocks, course.probes[first, 1]
     out, states = lanes(space.out, row), lanes(space.series, stride)
     for reading in range(course.forms[form], course.forms[form + 1]):

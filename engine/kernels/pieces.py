@@ -17,6 +17,7 @@ from data2ld.engine.kernels.course import (
     UNIT,
     Course,
     Equations,
+    Shape,
     Space,
     add_slot,
     refresh,
@@ -79,7 +80,13 @@ def _misfit(rows: Array, largest: Array, point: Array, columns: int, blur: float
 
 @inlined
 def _sample(
-    equations: Equations, tape: Tape, slots: Slots, space: Space, of_links: bool, piece: tuple, shape: tuple
+    equations: Equations,
+    tape: Tape,
+    slots: Slots,
+    space: Space,
+    of_links: bool,
+    piece: tuple[float, float],
+    shape: Shape,
 ) -> None:
     """The divided differences of the forcings, or of A."""
     (begin, length), (blocks, wide), rows = piece, shape, space.whole if of_links else space.forcing
@@ -123,13 +130,19 @@ def _fill_chains(equations: Equations, space: Space, length: float, blocks: int)
 
 @step
 def load_piece(
-    equations: Equations, course: Course, tape: Tape, slots: Slots, space: Space, piece: tuple, shape: tuple
+    equations: Equations,
+    course: Course,
+    tape: Tape,
+    slots: Slots,
+    space: Space,
+    piece: tuple[float, float, bool],
+    shape: Shape,
 ) -> float:
     """Take the coefficients from `begin` over at most `length`, and return over how much; NaN if they fail.
 
-    `piece` is (begin, length, whether A may have changed), and `shape` is (blocks, wide).
+    `piece` is (begin, length, whether A may have changed).
     """
-    (begin, wanted, stale), blocks = piece, shape[0]
+    (begin, wanted, stale), blocks = piece, shape.blocks
     with_links, chains, length = stale or equations.orders > 1, len(space.forcing), wanted
     grain = 8.0 * EPSILON * (abs(begin) + course.origin) + _SHORTEST * course.longest
     while True:

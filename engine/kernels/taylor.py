@@ -84,7 +84,7 @@ def _recur(
     half: Array,
     h: float,
     terms: int,
-    shape: tuple,
+    shape: tuple[int, int, bool, int],
 ) -> None:
     """`shape` is (orders, blocks, wide, how many blocks go at once: 1 or 2)."""
     orders, blocks, wide, together = shape

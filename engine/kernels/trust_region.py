@@ -20,6 +20,7 @@ import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.kernels.compiler import inlined, kernel, step
+from data2ld.engine.kernels.lanes import flat
 
 SEARCHING, CONVERGED, EXHAUSTED, STALLED, NOT_FINITE = range(5)
 _ROUNDING = 1e-14  # of the normal matrix's diagonal, which is added to it
@@ -93,46 +94,51 @@ def _skipped(row: int, shared: int, width: int) -> int:
 
 
 @inlined
-def _substitute_upwards(factor: Array, shared: int, x: Array) -> None:
-    for i in range(len(factor) - 1, -1, -1):
-        skipped = _skipped(i, shared, factor.shape[1])
-        x[i] *= factor[i, i - skipped]
+def _substitute_upwards(factor: Array, shared: int, vector: Array) -> None:
+    (size, width), r, x = factor.shape, flat(factor), flat(vector)
+    for i in range(size - 1, -1, -1):
+        skipped = _skipped(i, shared, width)
+        own = x[i] = x[i] * r[i * width + i - skipped]
         for j in range(i - skipped):
-            x[j + skipped * (j >= shared)] -= factor[i, j] * x[i]
+            x[j + skipped * (j >= shared)] -= r[i * width + j] * own
 
 
 @step
-def damped_step(
-    normal: Array, shared: int, damping: float, factor: Array, vectors: Array
-) -> tuple[float, float]:
-    """Solve (D JᵀJ D + damping) s = −D Jᵀr, as RᵀR s with R lower triangular. Returns ‖s‖ and ‖R⁻ᵀs‖."""
-    (size, width), units, move, spare = factor.shape, vectors[0], vectors[1], vectors[2]
+def damped_step(normal: Array, shared: int, damping: float, factor: Array, vectors: Array) -> float:
+    """Solve (D JᵀJ D + damping) s = −D Jᵀr, as RᵀR s with R lower triangular. Returns ‖s‖."""
+    (size, width), r, a, length = factor.shape, flat(factor), flat(normal), 0.0
+    units, move, spare = flat(vectors[0]), flat(vectors[1]), flat(vectors[2])
     for i in range(size):
-        skipped, move[i] = _skipped(i, shared, width), -normal[i + 1, 0] * units[i]
+        skipped, at = _skipped(i, shared, width), (i + 1) * normal.shape[1]
+        move[i] = -a[at] * units[i]
         for j in range(i - skipped + 1):
-            factor[i, j] = normal[i + 1, j + 1] * units[i] * units[j + skipped * (j >= shared)]
-        spare[i] = _ROUNDING * factor[i, i - skipped] + 1e-200
+            r[i * width + j] = a[at + j + 1] * units[i] * units[j + skipped * (j >= shared)]
+        spare[i] = _ROUNDING * r[i * width + i - skipped] + 1e-200
     for i in range(size - 1, -1, -1):
-        skipped = _skipped(i, shared, width)
-        inverse = factor[i, i - skipped] = 1.0 / math.sqrt(
-            max(factor[i, i - skipped], 0.0) + spare[i] + damping
-        )
+        skipped, at = _skipped(i, shared, width), i * width
+        inverse = r[at + i - skipped] = 1.0 / math.sqrt(max(r[at + i - skipped], 0.0) + spare[i] + damping)
         for j in range(i - skipped):
-            factor[i, j] *= inverse
+            own = r[at + j] = r[at + j] * inverse
             for k in range(j + 1):
-                factor[j + skipped * (j >= shared), k] -= factor[i, j] * factor[i, k]
-    _substitute_upwards(factor, shared, move)
-    length = curvature = 0.0
+                r[(j + skipped * (j >= shared)) * width + k] -= own * r[at + k]
+    _substitute_upwards(factor, shared, vectors[1])
     for i in range(size):
         skipped, x = _skipped(i, shared, width), move[i]
         for j in range(i - skipped):
-            x -= factor[i, j] * move[j + skipped * (j >= shared)]
-        move[i] = spare[i] = x * factor[i, i - skipped]
+            x -= r[i * width + j] * move[j + skipped * (j >= shared)]
+        move[i] = spare[i] = x * r[i * width + i - skipped]
         length += move[i] * move[i]
+    return math.sqrt(length)
+
+
+@inlined
+def _curvature(factor: Array, shared: int, spare: Array) -> float:
+    """‖R⁻ᵀs‖, from the copy of s that `damped_step` leaves in `spare`."""
     _substitute_upwards(factor, shared, spare)
-    for i in range(size):
-        curvature += spare[i] * spare[i]
-    return math.sqrt(length), math.sqrt(curvature)
+    total = 0.0
+    for i in range(len(spare)):
+        total += spare[i] * spare[i]
+    return math.sqrt(total)
 
 
 @inlined
@@ -178,12 +184,13 @@ def _propose(jobs: Searches, job: int, scratch: Scratch, lane: int) -> tuple[flo
     for attempt in range(size + 1):
         damping = 0.0
         for iteration in range(20):
-            length, curvature = damped_step(normal, jobs.shared, damping, scratch.factor, vectors)
+            length = damped_step(normal, jobs.shared, damping, scratch.factor, vectors)
             if attempt == 0 and iteration == 0:
                 for i in range(size):
                     full -= normal[i + 1, 0] * vectors[0, i] * vectors[1, i]
             if not length > 1.2 * radius:
                 break
+            curvature = _curvature(scratch.factor, jobs.shared, vectors[2])
             damping += (length / radius - 1.0) * (length / curvature) ** 2
         blocked = False
         for i in range(size):
@@ -225,9 +232,8 @@ def advance(jobs: Searches, job: int, scratch: Scratch, lane: int) -> bool:
         elif ratio > 0.7:
             memory[_RADIUS] = min(max(memory[_RADIUS], 2.0 * memory[_LENGTH]), 10.0 * stretch)
     if accepted:
-        for i in range(size + 1):
-            for j in range(width + 1):
-                normal[i, j] = fresh[i, j]
+        for i in range(normal.size):
+            flat(normal)[i] = flat(fresh)[i]
         for i in range(size):
             jobs.theta[job, i] = scratch.trial[lane, i]
     variance = max(normal[0, 0] / jobs.freedom, jobs.least_variance[job])

@@ -19,7 +19,7 @@ from data2ld.engine.inference.fits import Fits
 from data2ld.engine.inference.identify import BlindSpot, find_blind_spots, pinned
 from data2ld.engine.inference.verdicts import Verdicts
 from data2ld.engine.kernels import exact_jobs
-from data2ld.engine.kernels.exact_jobs import Projection, Targets
+from data2ld.engine.kernels.exact_jobs import NO_SOLUTIONS, LeastSquares, Projection, Targets
 from data2ld.engine.kernels.trust_region import CONVERGED, NOT_FINITE, make_scratch, make_searches
 from data2ld.engine.likelihood.corners import Corners
 from data2ld.engine.likelihood.solution import ExactSolutions
@@ -151,9 +151,8 @@ class Objective:
         sums = np.zeros(
             (len(rows) + 1, len(self.design.counts), unknowns.size + 1, tables.space.out.shape[1])
         )
-        exact_jobs.minimise(
-            *tables, scratch, self.targets(rows, precision, how.steps), jobs, projection, sums
-        )
+        targets = self.targets(rows, precision, how.steps)
+        exact_jobs.run(*tables, NO_SOLUTIONS, LeastSquares(scratch, targets, jobs, projection, sums))
         normals = Arrow.from_lower(sums[:-1, :, :, : unknowns.width + 1], unknowns.shared + 1).rows
         normals[jobs.state == NOT_FINITE, :, 0, 0] = np.inf
         return Optima(

@@ -23,7 +23,7 @@ from data2ld.engine.propagate.dynamics import Combination, Dynamics
 from data2ld.engine.propagate.forcing import Autonomous, make_autonomous
 from data2ld.engine.propagate.signals import Signal, Signals, is_live
 
-_MOST_LEVELS = 80  # of powers, and so of halvings of the span
+_MOST_DOUBLINGS = 80  # of powers, and so of halvings of the span
 _MOST_POWERS = 2**27  # numbers in them all, of which only those used take memory
 
 
@@ -143,8 +143,8 @@ def _pace(
 def _space(equations: Equations, course: Course, outputs: int) -> Space:
     width, size, links = course.columns.shape[1], len(equations.rows) - 1, len(equations.links)
     columns, chains = (width // LANES + 1) * LANES, len(equations.forcings)
-    levels = (
-        min(max(_MOST_POWERS // (size * size * columns), 1), _MOST_LEVELS) if equations.orders == 1 else 1
+    doublings = (
+        min(max(_MOST_POWERS // (size * size * columns), 1), _MOST_DOUBLINGS) if equations.orders == 1 else 1
     )
 
     def rows(*shape: int) -> Array:
@@ -164,7 +164,7 @@ def _space(equations: Equations, course: Course, outputs: int) -> Space:
         largest=rows(chains + links),
         series=rows(MOST_TERMS + 1, size),
         kept=rows(2, size),
-        powers=rows(levels, size, size),
+        powers=rows(doublings, size, size),
         spare=np.zeros((3, size)),
         out=rows(outputs),
     )

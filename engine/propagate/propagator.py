@@ -10,6 +10,7 @@ import numpy as np
 
 from data2ld.engine.base.arrays import Array, Indices
 from data2ld.engine.kernels import exact_jobs
+from data2ld.engine.kernels.exact_jobs import NO_LEAST_SQUARES, Solutions
 from data2ld.engine.language import expression as ex
 from data2ld.engine.language.system import Linear
 from data2ld.engine.problem.design import Block, Design
@@ -44,7 +45,8 @@ class Propagator:
     def _solve(self, points: Array, columns: int) -> Array:
         out = np.empty((*points.shape[:-1], len(self.runs), columns))
         rows = np.array(np.atleast_2d(points), np.float64, order="C")
-        exact_jobs.solve(*self.tables, rows, MOST_STEPS, out.reshape(len(rows), len(self.runs), columns))
+        solutions = Solutions(rows, MOST_STEPS, out.reshape(len(rows), len(self.runs), columns))
+        exact_jobs.run(*self.tables, solutions, NO_LEAST_SQUARES)
         return out
 
     def values(self, points: Array) -> Array:

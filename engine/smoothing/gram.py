@@ -14,13 +14,8 @@ _MOST_CELLS = 10_000_000
 
 
 def no_gram() -> Gram:
-    return Gram(
-        np.zeros((0, 5), np.int64),
-        allocate(0),
-        np.zeros((0, 0)),
-        np.zeros((0, 2), np.int64),
-        np.zeros((0, 0)),
-    )
+    pairs, indices, numbers = np.zeros((0, 2), np.int64), np.zeros(0, np.int64), np.zeros((0, 0))
+    return Gram(pairs, numbers, indices, indices, numbers, numbers, pairs, numbers)
 
 
 def tabulate(rows: Rows, data: Array) -> Gram:
@@ -55,20 +50,21 @@ def tabulate(rows: Rows, data: Array) -> Gram:
     keys, product = np.unique((table[row[left], KIND] * slots + low) * slots + high, return_inverse=True)
     if len(keys) * last > _MOST_CELLS:
         return no_gram()
-    cells = np.bincount(product * (last + 1) + cell, value[left] * value[right], len(keys) * (last + 1))
-    cells = cells.reshape(len(keys), -1)
-    used = cells[:, :-1] != 0
-    first = used.argmax(axis=1)
-    stop = np.where(cells[:, -1] != 0, last + 1, last - used[:, ::-1].argmax(axis=1))
-    if (stop - first).sum() > 8 * len(table) * width**2:  # slower than the rotations
+    count = last + width + 1
+    cells = np.bincount(product * count + cell, value[left] * value[right], len(keys) * count)
+    cells = cells.reshape(len(keys), -1, width + 1).swapaxes(0, 1)
+    used = cells.any(axis=2)
+    if used.sum() > 8 * len(table) * width:  # slower than the rotations
         return no_gram()
     formed = np.zeros((len(table), width + 1))
     np.add.at(formed, (row, offset), value)
-    factors = np.column_stack([keys // slots**2, keys // slots % slots, keys % slots, first, stop])
     return Gram(
-        factors,
+        np.column_stack([keys // slots**2, keys // slots % slots, keys % slots]),
         allocate(len(keys)),
-        cells.astype(np.float64),
+        np.r_[0, used.sum(axis=1).cumsum()],
+        used.nonzero()[1].copy(),
+        np.ascontiguousarray(cells[used], np.float64),
+        allocate(last),
         table[observed][:, [FIRST, KIND]].copy(),
         formed[observed],
     )
