@@ -2,9 +2,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+SAMPLE = @.ci/sample-tests.txt
 DEMO_STORE := build/demo-$(shell date +%Y%m%d-%H%M%S).zarr
 
-.PHONY: demo test test-rest lint bench clean
+.PHONY: demo test test-rest test-bounds test-lowest test-newest lint docs bench clean
 
 demo: $(VENV)/has-core
 	$(BIN)/data2ld fit examples/head-impact.csv examples/head-impact.toml
@@ -20,7 +21,15 @@ test: $(VENV)/has-test
 test-rest: $(VENV)/has-test $(VENV)/has-services
 	.ci/with-slurm $(BIN)/python -P -m pytest -m "slow or services" $(PYTEST_ARGS)
 
-# The checkout is the package data2ld, so mypy and import-linter see it through a link of that name.
+# Tests that between them run every kernel, compiled to check each index.
+test-bounds: $(VENV)/has-test
+	DATA2LD_CHECK_BOUNDS=1 $(BIN)/python -P -m pytest -n 2 --dist loadfile @.ci/kernel-tests.txt $(PYTEST_ARGS)
+
+# A sample of the default tests, on other versions. For all of them, add SAMPLE=tests.
+test-lowest test-newest: test-%: $(VENV)/has-versions
+	UV=$(BIN)/uv PYTHON=$(BIN)/python .ci/on-versions $* -n 2 --dist loadfile $(SAMPLE) $(PYTEST_ARGS)
+
+# The checkout is the package data2ld, so mypy, import-linter and mkdocstrings see it through a link of that name.
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -28,6 +37,10 @@ lint: $(VENV)/has-lint
 	ln -s "$$root" "$$view/data2ld" && cd "$$view" && \
 	MYPYPATH="$$view" "$$bin/mypy" --config-file "$$root/pyproject.toml" --cache-dir "$$root/.mypy_cache" && \
 	"$$bin/lint-imports" --no-cache --no-logo "$$root/pyproject.toml"
+
+docs: $(VENV)/has-docs
+	view=$$(mktemp -d) && trap 'rm -r "$$view"' EXIT && ln -s "$$(pwd)" "$$view/data2ld" && \
+	PYTHONPATH="$$view" $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/has-bench
 	$(BIN)/python benchmarks/run.py $(BENCH_ARGS)

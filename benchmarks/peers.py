@@ -4,6 +4,9 @@ joblib and pipefunc run our engine, so only the orchestration differs. They keep
 Each time includes starting the processes.
 """
 
+import json
+import subprocess
+import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache, partial
@@ -68,3 +71,11 @@ def peers(unit: float, folder: Path) -> Iterator[Line]:
         for what, size, total in (("a task for each fit", 1, FITS // 20), ("batched by hand", 2500, FITS)):
             taken = seconds(partial(runner, [range(k, k + size) for k in range(0, total, size)]))
             yield Line(f"{name}, {what}", f"{total / taken:,.0f} fits a second")
+
+
+def under_jax(unit: float, folder: Path) -> Iterator[Line]:
+    """To set beside the section `fits`."""
+    script = Path(__file__).with_name("jax_peers.py")
+    for line in subprocess.check_output([sys.executable, script], text=True).splitlines():
+        what, taken, right = json.loads(line)
+        yield against(f"optimistix {what}, {right:.0%} optimal", taken, unit)

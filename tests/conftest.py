@@ -46,6 +46,20 @@ def shared(checkout):
     return folder
 
 
+@pytest.fixture(scope="session")
+def without_posix():
+    """The start of a script, which takes away what Windows lacks."""
+    return """
+import os, signal, sys
+import psutil, subprocess  # on Windows these use other modules
+for module in "fcntl grp pty pwd readline resource syslog termios tty".split():
+    sys.modules[module] = None
+for name in "fork getuid killpg setsid".split():
+    delattr(os, name)
+del signal.SIGHUP, signal.SIGKILL
+"""
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _private_state(tmp_path_factory):
     """Keep the tests' clusters and campaigns out of the user's lists. The kernel cache stays shared."""

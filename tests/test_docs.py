@@ -1,12 +1,15 @@
-"""The manual's links lead somewhere, and its examples of single fits run."""
+"""The manual's links lead somewhere, and its examples run and print what it says."""
 
 import re
+import shutil
 
 import pytest
 
+NUMBER = r"-?\d+\.\d+"
+
 
 def test_every_link_has_its_page_and_heading(checkout):
-    for page in [checkout / "README.md", checkout / "examples/README.md", *checkout.glob("docs/*.md")]:
+    for page in [*checkout.glob("*.md"), checkout / "examples/README.md", *checkout.glob("docs/**/*.md")]:
         for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             target = page.parent / file if file else page
             assert target.exists(), f"{page.name} links to {file}"
@@ -16,21 +19,42 @@ def test_every_link_has_its_page_and_heading(checkout):
                 assert anchor in slugs, f"{page.name} links to {file}#{anchor}"
 
 
+@pytest.fixture
+def run_page(checkout, tmp_path, monkeypatch):
+    shutil.copytree(checkout / "examples", tmp_path / "examples")
+    monkeypatch.chdir(tmp_path)
+
+    def run(page):
+        names = {}
+        for block in re.findall(r"```python\n(.*?)```", (checkout / page).read_text("utf-8"), re.S):
+            exec(block, names)
+        return names
+
+    return run
+
+
 @pytest.mark.parametrize(
-    "page",
-    [
-        "README.md",
-        "docs/fitting.md",
-        "docs/intervals.md",
-        "docs/using.md",
-        "docs/space.md",
-        "docs/own-method.md",
-        "docs/which-noise.md",
-    ],
+    "page", ["fitting", "intervals", "using", "space", "search", "own-method", "which-noise"]
 )
-def test_the_examples_fit(checkout, monkeypatch, page):
-    monkeypatch.chdir(checkout)
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", (checkout / page).read_text("utf-8"), re.S):
-        exec(block, names)
-    assert names["result"].status == "ok"
+def test_the_examples_fit(run_page, page):
+    assert run_page(f"docs/{page}.md")["result"].status == "ok"
+
+
+def test_the_example_of_groups_fits(run_page):
+    assert run_page("docs/groups.md")["fits"].status == "ok"
+
+
+@pytest.mark.parametrize(
+    "page", ["README.md", *(f"docs/tutorials/{name}.md" for name in ("drug", "step-test", "study"))]
+)
+def test_a_page_shows_what_its_code_prints(checkout, run_page, capsys, page):
+    def rows(text):
+        lines = (line for line in text.splitlines() if re.search(NUMBER, line))
+        return [(re.sub(NUMBER, "", x).split(), [float(y) for y in re.findall(NUMBER, x)]) for x in lines]
+
+    run_page(page)
+    printed = rows(capsys.readouterr().out)
+    shown = rows("".join(re.findall(r"```text\n(.*?)```", (checkout / page).read_text("utf-8"), re.S)))
+    assert shown
+    for words, numbers in shown:
+        assert (words, pytest.approx(numbers, rel=2e-3)) in printed

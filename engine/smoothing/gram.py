@@ -62,7 +62,7 @@ def tabulate(rows: Rows, data: Array) -> Gram:
         np.column_stack([keys // slots**2, keys // slots % slots, keys % slots]),
         allocate(len(keys)),
         np.r_[0, used.sum(axis=1).cumsum()],
-        used.nonzero()[1].copy(),
+        np.nonzero(used)[1].copy(),
         np.ascontiguousarray(cells[used], np.float64),
         allocate(last),
         table[observed][:, [FIRST, KIND]].copy(),

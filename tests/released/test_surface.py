@@ -9,6 +9,7 @@ import json
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import click
@@ -68,6 +69,8 @@ experiments = [{ label = "one" }, { label = "two", initial = { x = 2 }, inputs =
 
 def arguments(function):
     """Those that can be given by position have their place."""
+    if hasattr(function, "model_fields"):  # pydantic rewrites a class's signature at its first use
+        function = partial(function.__init__, None)
     try:
         parameters = inspect.signature(function).parameters.values()
     except ValueError:  # an exception's

@@ -5,15 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-WITHOUT_POSIX = """
-import contextlib, io, os, signal, sys
-import psutil, subprocess  # on Windows these use other modules
-for module in "fcntl grp pty pwd readline resource syslog termios tty".split():
-    sys.modules[module] = None
-for name in "fork getuid killpg setsid".split():
-    delattr(os, name)
-del signal.SIGHUP, signal.SIGKILL
-
+COMMANDS = """
+import contextlib, io
 from data2ld.cli import main
 from data2ld.storage import open_fits
 store = sys.argv[1]
@@ -28,12 +21,12 @@ for command in ("status", "summary", "export -o fits.csv", "resume", "cluster st
 """
 
 
-def test_a_store_is_read_and_summarised_and_a_run_is_refused_in_a_line(contents, tmp_path):
+def test_a_store_is_read_and_summarised_and_a_run_is_refused_in_a_line(without_posix, contents, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name("format-2.zip"), tmp_path)
     store = tmp_path / "simulated"
     shutil.rmtree(Path(store, "summary"))
     before = contents(store)
-    command = [sys.executable, "-P", "-c", WITHOUT_POSIX, store]
+    command = [sys.executable, "-P", "-c", without_posix + COMMANDS, store]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
     assert done.stdout.split() == ["1600", "0", "0", "0", "2", "2"], done.stderr
     refusals = [line for line in done.stderr.splitlines() if not line.startswith("Compiling")]
