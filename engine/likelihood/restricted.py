@@ -7,6 +7,9 @@ For Gaussian errors of one size its optimum is RSS/(N − U). The standard error
 Let those have the covariance C. An estimate x that moves with them gains 2∇xᵀC∇x in its variance V (Kenward
 & Roger 1997), which has 2V²/(∇VᵀC∇V) degrees of freedom (Satterthwaite 1946). All these gradients by the
 levels are differences, for which the equations need not be solved again.
+
+What the unknowns would gain by following the levels is forecast by one step of scoring. Where the variance
+follows the curve that forecast has no limit, so levels at which it beats the maximum are not believed.
 """
 
 from dataclasses import dataclass
@@ -24,6 +27,7 @@ from data2ld.engine.likelihood.scoring import score
 _STEP = 1e-3  # of a difference, in standard errors
 _TOLERANCE = 0.03  # in standard errors of the levels
 _MOST_EVALUATIONS = 30
+_SLACK = 0.3  # of deviance, by which a forecast may beat the maximum: SA ends that far from it
 
 
 @dataclass
@@ -39,7 +43,8 @@ class Restricted(Rows):
 class _Spent(NamedTuple):
     """What the unknowns take from the data, at fixed levels."""
 
-    penalty: Array  # (jobs,): log det I, less what a full step would gain
+    gain: Array  # (jobs,): of a full step
+    penalty: Array  # (jobs,): log det I, less that gain
     step: Array  # (jobs, U)
     variances: Array  # (jobs, U)
 
@@ -48,6 +53,7 @@ class _Spent(NamedTuple):
 class _Look(Rows):
     levels: Array
     normal: Array  # the likelihood's
+    forecast: Array  # (jobs,): the deviance once the unknowns have followed
     restricted: Array  # (jobs, 1 + K, 1 + K): the restricted likelihood's, in the levels
     slopes: Array  # (jobs, K, U): of the log of each unknown's variance
     moves: Array  # (jobs, K, U): of its estimate
@@ -58,7 +64,8 @@ def _spend(quadratic: Quadratic, held: Mask) -> _Spent:
     inverse = scaled.inverse().scaled(units)
     step = -inverse.times(quadratic.gradient[..., None])[..., 0]
     log_determinant = scaled.log_determinant() - 2 * np.log(np.where(units > 0, units, 1.0)).sum(axis=1)
-    return _Spent(log_determinant + (step * quadratic.gradient).sum(axis=1), step, inverse.diagonal())
+    gain = -(step * quadratic.gradient).sum(axis=1)
+    return _Spent(gain, log_determinant - gain, step, inverse.diagonal())
 
 
 def _look(likelihood: Likelihood, rows: Indices, solved: Solved, levels: Array, held: Mask) -> _Look:
@@ -75,7 +82,7 @@ def _look(likelihood: Likelihood, rows: Indices, solved: Solved, levels: Array, 
         restricted[:, 1 + k, 0] += (there.penalty - here.penalty) / (2 * steps[:, k])
         slopes[:, k] = np.log(there.variances / here.variances) / steps[:, k, None]
         moves[:, k] = (there.step - here.step) / steps[:, k, None]
-    return _Look(levels.copy(), normal, restricted, slopes, moves)
+    return _Look(levels.copy(), normal, normal[:, 0, 0] - here.gain, restricted, slopes, moves)
 
 
 def restrict(likelihood: Likelihood, maxima: Maxima, held: Mask, left: Array) -> Restricted:
@@ -88,6 +95,7 @@ def restrict(likelihood: Likelihood, maxima: Maxima, held: Mask, left: Array) ->
         if next(calls, False):
             return best.restricted
         look = _look(likelihood, rows[jobs], solved.take(jobs), trial, held[jobs])
+        look.restricted[look.forecast < maxima.deviance[jobs] - _SLACK, 0, 0] = np.inf
         better = look.restricted[:, 0, 0] < best.restricted[jobs, 0, 0]
         best[jobs[better]] = look[better]
         return look.restricted

@@ -267,3 +267,11 @@ def test_an_equal_maximum_is_reported():
     assert (twin["parameters"]["a"], twin["loglik"]) == pytest.approx(
         (result.estimate["k"], result.loglik), rel=1e-3
     )
+
+
+def test_the_noise_has_the_size_of_the_residuals_where_it_exceeds_the_curve(checkout):
+    """Then the curve is fitted mostly through the variance, where a step of scoring promises too much."""
+    model = Model("x'' = -k*x - c*x' + a*impulse(onset)", noise="combined")
+    result = fit(model, checkout / "examples/head-impact.csv")
+    assert result.status == "ok"
+    assert result.residuals()["standardised"].std() == pytest.approx(1, abs=0.2)
