@@ -51,8 +51,17 @@ FIELD = Path(__file__).parents[2] / "shared" / "field"
 RECORDS = "robot-arm", "dryer-fourth-order", "heater-four-states"
 
 
+def each_in_a_campaign(name: str, count: int, automatic: bool) -> float:
+    """The seconds of simulating the data, the fit, its intervals and the curve's error."""
+    campaign = Campaign(**paper.campaign([name], count, automatic=automatic))
+    cell = Cell(campaign, {"sigma": 0.05, "N": 101})
+    method = make_method(*campaign.method_spec(name))
+    cell.fit(name, method, [0])
+    times = [seconds(partial(cell.fit, name, method, np.arange(count) + k * count)) for k in range(7)]
+    return float(np.median(times)) / count
+
+
 def in_a_campaign(unit: float, folder: Path) -> Iterator[Line]:
-    """Simulating the data, the fit, its intervals and the curve's error, at N = 101 and σ = 0.05."""
     for what, name, count, target in (
         ("Data2LD", "data2ld", 1000, 1 / 1500),
         ("Data2LD on the paper's basis", "data2ld", 1000, 1 / 1000),
@@ -61,12 +70,7 @@ def in_a_campaign(unit: float, folder: Path) -> Iterator[Line]:
         ("SA", "sa", 20, 1 / 10),
         ("SFT, 4 × 50,000 iterations", "sft", 4, 0.4),
     ):
-        campaign = Campaign(**paper.campaign([name], count, automatic=what == "Data2LD"))
-        scenario = Cell(campaign, {"sigma": 0.05, "N": 101})
-        method = make_method(*campaign.method_spec(name))
-        scenario.fit(name, method, [0])
-        times = [seconds(partial(scenario.fit, name, method, np.arange(count) + k * count)) for k in range(7)]
-        yield against(what, float(np.median(times)) / count, unit, target)
+        yield against(what, each_in_a_campaign(name, count, automatic=what == "Data2LD"), unit, target)
 
 
 def single_fit(unit: float, folder: Path) -> Iterator[Line]:

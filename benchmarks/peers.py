@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import paper
+from engine_speed import each_in_a_campaign
 from paper import Line, against, seconds
 
 from data2ld.engine import Data2LD
@@ -74,8 +75,11 @@ def peers(unit: float, folder: Path) -> Iterator[Line]:
 
 
 def under_jax(unit: float, folder: Path) -> Iterator[Line]:
-    """To set beside the section `fits`."""
-    script = Path(__file__).with_name("jax_peers.py")
+    """Data2LD is timed here too, so that the ratio is of one minute's machine."""
+    script, times = Path(__file__).with_name("jax_peers.py"), []
     for line in subprocess.check_output([sys.executable, script], text=True).splitlines():
         what, taken, right = json.loads(line)
+        times.append(taken)
         yield against(f"optimistix {what}, {right:.0%} optimal", taken, unit)
+    lead = min(times) / each_in_a_campaign("data2ld", 1000, automatic=True)
+    yield Line("Data2LD in a campaign, against the faster", f"{lead:.1f} times as fast", "5 times", lead >= 5)

@@ -32,9 +32,11 @@ def _sections() -> dict[str, Section]:
     import real_data
     import service_speed
     import solver
+    import starts
 
     return {
         "fits": Section(engine_speed.in_a_campaign, 0.2, "each method in a campaign"),
+        "jax": Section(peers.under_jax, 1, "optimistix on the same problem"),
         "single": Section(engine_speed.single_fit, 0.1, "one fit() of a new equation"),
         "records": Section(engine_speed.records, 0.3, "three measured records, if they are at hand"),
         "long": Section(engine_speed.long_series, 0.3, "up to a million points"),
@@ -45,6 +47,7 @@ def _sections() -> dict[str, Section]:
         "start": Section(engine_speed.start_up, 1, "compiling, and the command's start-up"),
         "groups": Section(reading.groups, 0.3, "fit --by"),
         "guards": Section(reading.guards, 0.5, "the reader's warnings"),
+        "starts": Section(starts.lines, 3, "how often the search finds the optimum"),
         "noise-cost": Section(noise.cost, 3, "other noise, over least squares"),
         "peers": Section(peers.peers, 2, "other tools on the same work"),
         "overhead": Section(service_speed.overhead, 1, "what the service adds to its fits"),

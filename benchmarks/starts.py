@@ -8,10 +8,13 @@ standard error of each of its rates is under half the rate.
 import argparse
 import time
 from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from families import FAMILIES, Array, Problem, Units
+from paper import Line
 from scipy.optimize import least_squares
 
 from data2ld.engine import Model, fit
@@ -82,6 +85,14 @@ def row(name: str, counts: Counter[str]) -> str:
     shares = "".join(f"{counts[key] / counts['all']:9.1%}" for key in ("found", "worse", "not ok"))
     twins = f"{counts['reported']}/{counts['twinned']}" if counts["twinned"] else ""
     return f"{name:14}{shares}{twins:>16}{counts['ms'] / counts['all']:9.0f}"
+
+
+def lines(unit: float, folder: Path) -> Iterator[Line]:
+    total = sum((tally(family, 100) for family in FAMILIES), Counter[str]())
+    found, worse = (total[key] / total["all"] for key in ("found", "worse"))
+    yield Line(f"ok at the optimum, of {total['all']:,}", f"{found:.1%}", f"{FOUND:.0%}", found >= FOUND)
+    yield Line("ok at a worse one", f"{worse:.1%}", f"under {WORSE:.1%}", worse < WORSE)
+    yield Line("twins reported", f"{total['reported']} of {total['twinned']}")
 
 
 def main() -> None:

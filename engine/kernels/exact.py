@@ -209,7 +209,8 @@ def solve_course(
 ) -> float:
     """Fill `space.out` at the unknowns `point`, with derivatives if `wide`, and else with rows of LANES.
 
-    Only coefficients that vary can need many steps. `budget` limits those beyond a few for each probe.
+    Only coefficients that vary, or rates beyond the table of powers, can need many steps. `budget` limits
+    those beyond a few for each probe.
     Returns the share of it that was used; infinity, and a void output, if the tolerance was not reached.
     """
     shape, budget = Shape(space.out.shape[1] // LANES if wide else 1, wide), budget + 4.0 * len(course.times)

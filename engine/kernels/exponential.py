@@ -13,7 +13,7 @@ import math
 
 from data2ld.engine.base.arrays import Array
 from data2ld.engine.kernels.compiler import inlined, step
-from data2ld.engine.kernels.course import BUILT, EVEN, ROOT, UNIT, Course, Equations, Space
+from data2ld.engine.kernels.course import BUILT, EVEN, ROOT, STEPS, UNIT, Course, Equations, Space
 from data2ld.engine.kernels.lanes import LANES, first_lane, flat, lanes, splat
 from data2ld.engine.kernels.taylor import REACH, count_terms, expand, finish_step
 
@@ -47,12 +47,14 @@ def choose_unit(equations: Equations, course: Course, space: Space, horizon: flo
     halvings = _halvings(course, space)
     unit, product = math.ldexp(course.gap, -halvings), float(size * equations.components)
     units = abs(horizon) / unit
+    repeats = math.ldexp(units, 1 - len(space.powers))  # of the last power, where the table ends
     uneven = 1.0 + abs(horizon) * course.uneven_rate
     leaping = size * (_TERMS * (links + size) + (halvings + 1.0) * product)
-    leaping += abs(horizon) * course.probe_rate * product + math.ldexp(units, 1 - len(space.powers)) * product
+    leaping += abs(horizon) * course.probe_rate * product + repeats * product
     leaping += uneven * (0.5 * math.log2(1.0 + units / uneven) * product + 0.5 * _TERMS * (links + size))
     if leaping < stepping:
         _start_leaping(course, space, horizon)
+        space.plan[STEPS] += math.floor(min(repeats, 1e18))
     return min(leaping, stepping)
 
 

@@ -19,7 +19,7 @@ from data2ld.engine.problem.unknowns import Unknowns, initial_name
 from data2ld.engine.propagate.course import Layout, Legs, Probes, Tables, lay_out
 from data2ld.engine.propagate.dynamics import Dynamics, combination, dynamics_of
 
-MOST_STEPS = 500_000.0  # about a second. Only coefficients that vary in time take steps that count
+MOST_STEPS = 500_000.0  # about a second: see `solve_course` for the steps that count
 
 
 class Request(NamedTuple):
