@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from data2ld.engine.base.arrays import Array, Indices
+from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.inference.covariance import student
 from data2ld.engine.inference.fits import Fits
 from data2ld.engine.kernels.trust_region import CONVERGED
@@ -23,7 +23,7 @@ from data2ld.engine.search.sampling import sampling, visible_steps
 _WEAK, _WEAK_IF_FLEETING = 0.3, 0.05  # a standard error over its estimate; if a mode dies within a sample
 _MOST_PROBED, _SOLUTIONS = 8, 200  # parameters of one fit, and the solutions that each may take
 _OUTWARDS = 3.0, 10.0, 30.0  # one after the other
-_BACK, _MOST_STEPS, _BISECTIONS = 2.0, 64, 6
+_BACK, _MOST_STEPS, _BISECTIONS = 2.0, 100, 6  # the steps reach back from the fastest rate that can be solved
 _TOLERANCE, _EVALUATIONS = 0.003, 40
 _FLAT = 1e-4  # of −2 log L
 _RUNAWAY = 100  # times the expected size
@@ -60,11 +60,13 @@ class _Walks:
         )
         return found, np.fmin(2 * (self.loglik[walks] - self.objective.loglik(found)), np.inf)
 
-    def open_ended(self) -> Indices:
+    def open_ended(self, level: Mask) -> Indices:
+        """Those that are already `level` may have run to the last value that can be solved."""
         walks, here = np.arange(len(self.optima)), self.optima
         for factor in _OUTWARDS:
             here, rise = self.move(walks, here, factor)
-            walks, here = walks[rise < self.cut[walks]], here[rise < self.cut[walks]]
+            going = (rise < self.cut[walks]) | (level[walks] & np.isinf(rise))
+            walks, here = walks[going], here[going]
         return walks
 
     def back(self, every: Indices) -> tuple[Array, Optima]:
@@ -115,7 +117,7 @@ def find_limits(objective: Objective, optima: Optima, fits: Fits) -> Limits:
     design, freedom = objective.design, fits.freedom[rows]
     cut = len(design.times) * np.log1p(student(freedom, fits.sample.level) ** 2 / freedom)
     walks = _Walks(objective, optima[rows], design.unknowns.theta[columns], outwards, cut)
-    if not len(every := walks.open_ended()):
+    if not len(every := walks.open_ended(fits.hidden[rows, columns])):
         return Limits({}, None)
     limits, flat = walks.back(every)
     known = np.isfinite(limits)

@@ -103,6 +103,14 @@ def mask_of(design: Design, names: Collection[str], initial: bool = False) -> Ma
     return design.unknowns.points(declared[design.unknowns.owners], initial) > 0
 
 
+def amplitudes(design: Design) -> Mask:
+    """Over θ: the parameters that do nothing but scale the swing of a coefficient."""
+    rates = [term.coefficient for form in design.system.equations.values() for term in form.terms]
+    others = [*map(steady, design.system.expressions()), *phases(design)]
+    names = set().union(*map(_bare, rates)) - set().union(*map(names_in, others))
+    return mask_of(design, names)[design.unknowns.theta]
+
+
 def _bare(x: Expr) -> set[str]:
     """The parameters that stand outside exp, sin and the like."""
     if x.op in ("add", "mul", "pow"):

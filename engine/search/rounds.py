@@ -7,6 +7,7 @@ import numpy as np
 from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.search.descent import Descent, budget
 from data2ld.engine.search.growth import usable
+from data2ld.engine.search.poles import modes
 from data2ld.engine.search.pool import Pool, least
 from data2ld.engine.search.sources import SOURCES, Round, Source, exchanged, mirrored
 
@@ -18,6 +19,7 @@ _CONSENSUS, _MAJORITY = (
 )  # descents that must reach the best optimum; and their share, if it fits poorly
 _SAME = 0.1  # of −2 log L
 _AWAY = 0.1  # the share by which a start must differ from the best optimum, to be evidence for it
+_RUGGED = 4  # times the budget, where a frequency is unknown: one scan can take all of it
 _DESCENT = 60  # solutions that one usually takes
 
 
@@ -28,6 +30,7 @@ class Search:
         self.descent, self.sample, self.rows = descent, descent.sample, rows
         self._budget = budget(descent.design)
         self._count = int(np.clip(self._budget / (6 * _DESCENT), 1, _MOST_STARTS))
+        self._limit = self._budget * (_RUGGED if modes(descent.design).waves else 1)
         self._affordable = self._budget >= 2 * _DESCENT  # whether there can be any further starts
         self.pool = descent.explore(rows, first, patient=True)
         if self._affordable:
@@ -88,7 +91,7 @@ class Search:
             suspect = (best.poor | ~best.converged) & (hits < _MAJORITY * self.hits(best, np.inf))
             going = (hits < _CONSENSUS) | (best.score < last - _SAME)
             going |= number + 1 < np.where(suspect, _POOR_ROUNDS, _LEAST_ROUNDS)
-            going &= self.descent.spent[rows] < self._budget
+            going &= self.descent.spent[rows] < self._limit
             if not going.any():
                 return
             rows, last = rows[going], best.score[going]

@@ -20,6 +20,7 @@ from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.moments import moments, move, put_at, retime
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.search.poles import Complex, Spectrum, modes
+from data2ld.engine.search.roles import amplitudes
 from data2ld.engine.search.sampling import QUARTER_TURN, peaks, sampling
 
 _TIMES, _GAPS = 6, 3  # times that are scanned for each start; and gaps between samples that count as near
@@ -29,6 +30,7 @@ _FAR, _EXACT = 3.0, 0.02  # by how much a start misses its poles, in logarithms
 # Shares of the starts: that stay unplaced if they miss; that try other signs, and of their knobs; that vary
 # two real poles at once, or a wave; and whose placing begins at the best fit.
 _UNPLACED, _SIGNED, _FLIPPED, _TWO_POLES, _NEW_WAVE, _FROM_BEST = 0.3, 0.25, 0.4, 0.4, 0.6, 0.6
+_FAINT = 0.01  # of a scanned wave's amplitude, so that one step finds it as a linear fit would
 _PATIENT = 2  # rounds, after which signs are tried too
 
 
@@ -177,9 +179,27 @@ def scanned(round: Round) -> Array | None:
         return None
     count = min(math.ceil(seen.highest * seen.span / math.pi), 24 * round.count)
     theta, scale = round.best.repeat(count, axis=0), round.sample.scale[round.rows].repeat(count, axis=0)
+    theta *= np.where(amplitudes(design), _FAINT, 1.0)
     poles, frequencies = model.spectrum(theta)
     grid = (np.arange(count) + round.rng.random()) * math.pi / seen.span
     frequencies[:, round.number // 2 % model.waves] = np.tile(grid, len(round.rows))
+    return round.shaped(model.place(theta, scale, Spectrum(poles, frequencies))[0])
+
+
+def traded(round: Round) -> Array | None:
+    """The best fit so far, with a wave's frequency and a mode's exchanged: the data show both as a swing."""
+    design = round.sample.design
+    model = modes(design)
+    if not round.number or not model.placeable or not model.waves:
+        return None
+    poles, frequencies = model.spectrum(round.best).repeat(count := model.size * model.waves)
+    starts = np.arange(len(poles))
+    mode, wave = np.divmod(starts % count, model.waves)
+    own, other = poles.imag[starts, mode, None], frequencies[starts, wave, None]
+    moved = -1 / sampling(design).span + 1j * np.sign(poles.imag) * np.abs(other)
+    poles, frequencies[starts, wave] = np.where(np.abs(poles.imag) == own, moved, poles), own[:, 0]
+    theta = np.where(own > 0, round.best.repeat(count, axis=0), np.nan)
+    scale = round.sample.scale[round.rows].repeat(count, axis=0)
     return round.shaped(model.place(theta, scale, Spectrum(poles, frequencies))[0])
 
 
@@ -299,4 +319,4 @@ def mirrored(round: Round) -> Array | None:
     return _with_best_poles(round, flipped, ~turned)
 
 
-SOURCES: list[Source] = [scattered, varied, scanned, detuned, retimed, neighbouring, apart]
+SOURCES: list[Source] = [scattered, varied, scanned, traded, detuned, retimed, neighbouring, apart]

@@ -57,6 +57,12 @@ def test_chains(sample_of, rates, sampling):
     assert (error <= 1e-9 * sizes + 1e-14 * sizes[0]).all()
 
 
+def test_a_rate_beyond_the_table_of_powers_gives_no_number(sample_of):
+    design = sample_of(CHAIN, {"t": SAMPLING["even"], "c": SAMPLING["even"]}).design
+    assert np.isfinite(at_observations(design).values(np.array([1e22, 0.05, 0.3, 0.1]))).all()
+    assert np.isnan(at_observations(design).values(np.array([1e30, 0.05, 0.3, 0.1]))).all()
+
+
 @pytest.mark.parametrize("sampling", ["even", "uneven"])
 def test_a_resonance_with_a_q_of_1000_driven_at_its_own_frequency(sample_of, sampling):
     model = Model("x'' = -w^2*x - w/q*x' + a*sin(v*t)", initial={"x": 1, "x'": 0})

@@ -19,6 +19,15 @@ def test_each_problem_is_ok_at_its_optimum_and_twins_are_reported(family):
     assert (counts["found"], counts["missed"]) == (2, 0)
 
 
+@pytest.mark.parametrize(
+    ("family", "number"),
+    [("drive", 55), ("periodic", 90), ("stiff", 53)],
+    ids=["a drive taken for a mode", "a swinging spring", "a rate that runs to the solver's limit"],
+)
+def test_problems_that_mislead(family, number):
+    assert STARTS["outcome"](STARTS["draw"](family, number))[0] == "found"
+
+
 @pytest.mark.slow
 def test_a_larger_sample_meets_the_targets():
     counts = [STARTS["tally"](family, 8, seed=1) for family in STARTS["FAMILIES"]]
