@@ -19,7 +19,7 @@ test: $(VENV)/has-test
 
 # What `make test` leaves out. Needs SLURM, Chromium and pdflatex: see .ci/run.
 test-rest: $(VENV)/has-test $(VENV)/has-services
-	.ci/with-slurm $(BIN)/python -P -m pytest -m "slow or services" $(PYTEST_ARGS)
+	.ci/with-slurm $(BIN)/python -P -m pytest -n 2 --dist loadfile --no-loadscope-reorder -m "slow or services" $(PYTEST_ARGS)
 
 # Tests that between them run every kernel, compiled to check each index.
 test-bounds: $(VENV)/has-test

@@ -1,8 +1,10 @@
 """Fixtures and options of the whole suite."""
 
 import signal
+import subprocess
 from pathlib import Path
 
+import locket
 import pytest
 
 OPTIONAL = {
@@ -73,3 +75,12 @@ def _interruptible():
     """A shell starts a background job with Ctrl-C ignored, and the tests' own children would inherit that."""
     if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
         signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture
+def slurm():
+    """Run one of SLURM's commands, and give the words that it prints. One test has the queue at a time."""
+    if not os.environ.get("DATA2LD_TEST_SLURM"):
+        pytest.skip("needs a private SLURM: run the tests through .ci/with-slurm")
+    with locket.lock_file(os.environ["SLURM_CONF"] + ".lock"):
+        yield lambda *command: subprocess.check_output(command, text=True).split()

@@ -1,21 +1,12 @@
 """Job scripts, and clusters on the one-node SLURM that .ci/with-slurm starts."""
 
 import os
-import subprocess
 import time
 
 import psutil
 import pytest
 
 from data2ld import cluster
-
-
-@pytest.fixture
-def slurm():
-    """Run one of SLURM's commands, and give the words that it prints."""
-    if not os.environ.get("DATA2LD_TEST_SLURM"):
-        pytest.skip("needs a private SLURM: run the tests through .ci/with-slurm")
-    return lambda *command: subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,6 @@
 """Campaigns on named clusters: shared on this machine, and on the SLURM that .ci/with-slurm starts."""
 
 import json
-import os
-import subprocess
 from contextlib import suppress
 
 import psutil
@@ -43,14 +41,13 @@ def test_a_short_campaign_does_not_wait_for_a_long_one_on_the_same_worker(lab, n
 
 
 @pytest.mark.services
-@pytest.mark.skipif(not os.environ.get("DATA2LD_TEST_SLURM"), reason="run the tests through .ci/with-slurm")
-def test_a_campaign_completes_on_slurm_though_a_job_is_cancelled(lab, name, client):
+def test_a_campaign_completes_on_slurm_though_a_job_is_cancelled(slurm, lab, name, client):
     cluster.start(name, 2, slurm=cluster.Slurm(walltime="10"))
     path = lab.scripted({30: "wait"}, replicates=31, method=["data2ld", "mine"])
     process = lab.start("submit", path, "--store", lab.store, "--cluster", name)
     stuck = psutil.Process(lab.wait_for(lab.waiting_pids)[0])
     job = stuck.environ()["SLURM_JOB_ID"]
-    subprocess.run(["scancel", job], check=True)
+    slurm("scancel", job)
     lab.wait_until_gone([stuck])
     lab.wait_for(lambda: len(cluster.status(name).jobs.keys() - {job}) == 2)
     lab.gate.touch()

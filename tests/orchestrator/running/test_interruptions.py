@@ -80,7 +80,7 @@ def test_a_lost_scheduler_is_reported_and_mended(lab, client):
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
 def test_a_full_disk_is_reported_and_mended(lab, client):
     process = held_run(lab, workers=1)
-    Path(lab.store, "lower/c.1.0.0.0.0.partial").symlink_to("/dev/full")
+    Path(lab.store, "estimate/c.1.0.0.0.0.partial").symlink_to("/dev/full")
     lab.gate.touch()
     _, [cause, fix] = lab.finish(process, 1)
     assert "No space left on device" in cause
