@@ -1,5 +1,6 @@
 """Fixtures and options of the whole suite."""
 
+import os
 import signal
 import subprocess
 from pathlib import Path
