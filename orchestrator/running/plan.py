@@ -20,7 +20,7 @@ from data2ld.storage.internal import PENDING, SKIPPED, Block, Store, has_run
 
 _TASKS_A_SECOND = 50  # a sixth of what one submitter and one scheduler can pass on
 _SHORTEST_SHARE = 0.2  # of a full task, towards the end
-_GROWTH = 16  # a batch is at most this many times the largest that its method has finished
+_GROWTH = 16  # a batch is at most this many times the fits of its method that have been timed
 _TURNS_A_TASK = 4  # in the time of one task
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -66,7 +66,7 @@ class Plan:
         self._batches_this_turn = 0
         self._returned: deque[Work] = deque()
         self._costs: dict[int, dict[int, _Cost]] = {}  # by method and length
-        self._largest: Counter[int] = Counter()  # by method
+        self._timed: Counter[int] = Counter()  # by method
         self._survey()
 
     def _survey(self) -> None:
@@ -83,6 +83,7 @@ class Plan:
             self._begun[block] = bool((status != PENDING).all())
             self.done += int(np.count_nonzero(has_run(status)))
             self.total -= int(np.count_nonzero(status == SKIPPED))
+        self._unsent = self._left.copy()
         # Each cell with its first replicate that is not handed out.
         self._turns = deque((cell, 0) for cell in cells if cell in self._ends)
 
@@ -107,6 +108,7 @@ class Plan:
             if pending := self._pending(cell, first):
                 block, replicates = pending
                 replicates = replicates[: self._batch_size(cell, len(replicates), threads)]
+                self._unsent[self._kind(cell)] -= len(replicates)
                 self._turns.appendleft((cell, int(replicates[-1]) + 1))
                 self._batches_this_turn += 1
                 if self._batches_this_turn >= threads / _TURNS_A_TASK:
@@ -131,11 +133,14 @@ class Plan:
         self.done += fits
         if seconds:
             self._costs.setdefault(method, {}).setdefault(length, _Cost()).add(seconds, fits)
-            self._largest[method] = max(self._largest[method], fits)
+            self._timed[method] += fits
 
     def work_left(self) -> float | None:
         """In seconds of one worker. None until every method has been timed."""
-        costs = [(self._cost(kind), fits) for kind, fits in self._left.items() if fits]
+        return self._seconds(self._left)
+
+    def _seconds(self, counts: Counter[_Kind]) -> float | None:
+        costs = [(self._cost(kind), fits) for kind, fits in counts.items() if fits]
         if any(cost is None for cost, _ in costs):
             return None
         return float(sum((cost or 0.0) * fits for cost, fits in costs))
@@ -154,9 +159,9 @@ class Plan:
         if not (cost := self._cost(self._kind(cell))):
             return 1
         full = task_seconds(threads)
-        share = (self.work_left() or math.inf) / (3 * threads)  # so that all workers finish together
+        share = (self._seconds(self._unsent) or math.inf) / (1.5 * threads)  # so that all finish together
         seconds = min(full, max(share, _SHORTEST_SHARE * full))
-        count = max(1, min(int(seconds / cost), _GROWTH * self._largest[cell[0]]))
+        count = max(1, min(int(seconds / cost), _GROWTH * self._timed[cell[0]]))
         return math.ceil(available / math.ceil(available / count))  # leave no crumb
 
     def _pending(self, cell: Cell, first: int) -> tuple[Block, np.ndarray] | None:
