@@ -18,7 +18,7 @@ def _timed(*arguments: Any, **options: Any) -> float:
 
 
 def _ratio(what: str, slow: float, quick: float, most: float) -> Line:
-    return Line(what, f"{slow / quick:.1f} ({slow * 1e3:.3g} ms)", f"at most {most:g}", slow <= most * quick)
+    return Line(what, f"{slow / quick:.1f} ({slow:.3g} s)", f"at most {most:g}", slow <= most * quick)
 
 
 def stiffness(unit: float, folder: Path) -> Iterator[Line]:

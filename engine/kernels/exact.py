@@ -83,7 +83,7 @@ def _cross_by_steps(
     (begin, end, sign, k, stop), (blocks, wide) = piece, shape
     steps = max(math.ceil(space.plan[ROOT] * (end - begin) / REACH), 1)
     h = (end - begin) / steps
-    terms = count_terms(equations, space.plan[ROOT] * h)
+    terms = count_terms(equations, space.plan[ROOT] * h, steps)
     for i in range(steps):
         if equations.orders > 1 and steps > 1:
             localise(space.whole, space.local, blocks, i / steps, 1.0 / steps)

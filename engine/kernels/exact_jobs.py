@@ -112,15 +112,13 @@ def _accumulate(out: Array, targets: Targets, job: int, shared: int, sums: Array
                     row = targets.group[first] * size + k + (run * (width - 1 - shared) if k > shared else 0)
                     if k < width:
                         total[row * blocks + b] += part[lane]
-    for k in range(size):
-        for j in range(width):
-            x = 0.0
-            for group in range(groups):
-                x += (
-                    flat(targets.precision)[job * groups + group]
-                    * flat(sums)[(group * size + k) * columns + j]
-                )
-            flat(fresh)[k * width + j] = x
+    for i in range(size * width):
+        flat(fresh)[i] = 0.0
+    for group in range(groups):
+        precision = flat(targets.precision)[job * groups + group]
+        for k in range(size):
+            for j in range(min(k + 1, width)):
+                flat(fresh)[k * width + j] += precision * flat(sums)[(group * size + k) * columns + j]
 
 
 @step

@@ -76,7 +76,7 @@ def _first_power(equations: Equations, space: Space, blocks: int, wide: bool) ->
         lanes(space.powers, 0),
         size * blocks,
     )
-    terms = count_terms(equations, space.plan[ROOT] * abs(unit))
+    terms = count_terms(equations, space.plan[ROOT] * abs(unit), 1)
     for b in range(stride):
         kept[b] = z[b]
     for j in range(size):
@@ -181,7 +181,7 @@ def leap(equations: Equations, space: Space, gap: float, slack: float, blocks: i
         else:
             doubling, width = doubling - 1, 0.5 * width
     if abs(gap) > slack:
-        terms, h = count_terms(equations, space.plan[ROOT] * abs(gap)), gap * space.plan[UNIT] / unit
+        terms, h = count_terms(equations, space.plan[ROOT] * abs(gap), 1), gap * space.plan[UNIT] / unit
         expand(
             equations.rows, equations.links, space.local, space.series, space.half, h, terms, blocks * wide
         )

@@ -47,15 +47,26 @@ def perron_root(equations: Equations, whole: Array, spare: Array, columns: int) 
 
 
 @inlined
-def count_terms(equations: Equations, reach: float) -> int:
-    """An odd number, for a step of this length over the Perron root."""
+def _needed(reach: float) -> int:
     terms, term = 0, 1.0
     while term > _NEGLIGIBLE and terms < MOST_TERMS:
         terms += 1
         term *= reach / terms
+    return terms
+
+
+@inlined
+def count_terms(equations: Equations, reach: float, steps: int) -> int:
+    """An odd number, for each of `steps` steps of this length over the Perron root.
+
+    Each term passes one more link. The steps share out the links to the farthest component.
+    """
+    terms, depth = _needed(reach), equations.depth
     if equations.orders > 1:
         terms = 2 * terms + equations.orders
-    return min(max(terms + equations.chain, equations.depth) | 1, MOST_TERMS - 1)
+    if depth > terms and steps > 1:
+        depth = min(depth, _needed(reach + depth / steps))
+    return min(max(terms + equations.chain, depth) | 1, MOST_TERMS - 1)
 
 
 @step

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from data2ld.engine.problem.timeline import event_times, shapes
 from data2ld.engine.propagate.propagator import Request, propagator
 from data2ld.engine.results.advice import residual_warnings
 from data2ld.engine.results.field import read_places
+from data2ld.engine.results.holdout import Holdout
 from data2ld.engine.results.outliers import outlier_warnings
 from data2ld.engine.results.remarks import remarks_on_curves
 from data2ld.engine.results.rerun import rerun
@@ -92,9 +93,11 @@ class Curves:
         design, fits, values = self._design, self._fits, self._fits.sample.values[self._row]
         if self._failed:
             return []
+        data = data or design.data
+        refit = partial(Holdout.of, design, data, fits.theta[self._row])
         return [
-            *remarks_on_curves(design, data or design.data, self._solution, values, self.fitted),
-            *outlier_warnings(design, data or design.data, values, self.fitted),
+            *remarks_on_curves(design, data, self._solution, values, self.fitted, refit),
+            *outlier_warnings(design, data, values, self.fitted, refit),
             *residual_warnings(fits, self._row, self.fitted),
         ]
 

@@ -1,6 +1,6 @@
 """A fit without some samples, by which to judge them. They may have pulled the whole fit their way."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import fields, replace
 from typing import Self
 
@@ -17,6 +17,9 @@ from data2ld.engine.methods.nls import NLS
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.sample import Sample
 from data2ld.engine.propagate.propagator import Request, propagator
+from data2ld.engine.search.descent import is_dear
+
+_BRIEF = NLS(tolerance=0.1, iterations=30)
 
 
 def measured(design: Design, data: Observations, name: str) -> Indices:
@@ -44,14 +47,18 @@ class Holdout:
     """Its curves take times as the full design counts them."""
 
     def __init__(self, design: Design, fits: Fits) -> None:
-        solution = fits.solutions.solution(0)
+        self._row = int(np.where(fits.verdicts.failed, -np.inf, fits.loglik).argmax())
+        solution = fits.solutions.solution(self._row)
         assert isinstance(solution, ExactSolution)
         self._design, self._fits, self._solution = design, fits, solution
         self._shift = design.origin - fits.sample.design.origin
 
     @classmethod
-    def of(cls, design: Design, data: Observations, places: Indices) -> Self | None:
-        """None if the rest cannot be fitted. `data` are laid out as `design` is."""
+    def of(cls, design: Design, data: Observations, theta: Array, places: Indices) -> Self | None:
+        """None if the rest cannot be fitted. `data` are laid out as `design` is.
+
+        It is the better of a fit from the full fit's `theta` and, unless solutions are dear, a fresh one.
+        """
         kept, runs = np.ones(len(design.times), bool), [dict(run.series) for run in data.experiments]
         kept[places] = False
         for run, name, rows in design.blocks:
@@ -62,14 +69,17 @@ class Holdout:
             rest = Design(
                 design.model, replace(data, experiments=tuple(map(_with_series, data.experiments, runs)))
             )
-            fits = run_method(NLS(), Sample(rest, rest.values[None], 0.95), np.zeros(1, np.uint64))
+            method, count = (_BRIEF, 1) if is_dear(design) else (NLS(), 2)
+            sample = Sample(rest, np.tile(rest.values, (count, 1)), 0.95)
+            sample.start[-1] = theta
+            fits = run_method(method, sample, np.zeros(count, np.uint64))
         except InputError:
             return None
-        return None if fits.verdicts.failed[0] else cls(design, fits)
+        return None if all(fits.verdicts.failed) else cls(design, fits)
 
     def freedom(self, name: str, count: int) -> float:
         """The degrees of freedom of the `count` residuals of a series."""
-        return min(float(self._fits.errors.group_freedom[0, self._design.group_of[name]]), count - 1)
+        return min(float(self._fits.errors.group_freedom[self._row, self._design.group_of[name]]), count - 1)
 
     def values(self, run: int, form: Linear, times: Array) -> Array:
         return self._solution.values(run, form, times + self._shift)
@@ -89,3 +99,6 @@ class Holdout:
 
     def variances(self, name: str, places: Indices) -> Array:
         return np.concatenate([self._solution.variances(*x[:3]) for x in self._requests(name, places)])
+
+
+Refit = Callable[[Indices], Holdout | None]  # without the samples at these places

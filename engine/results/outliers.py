@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from data2ld.engine.base.arrays import Array, Indices, Mask
 from data2ld.engine.data.observations import Observations
 from data2ld.engine.problem.design import Design
-from data2ld.engine.results.holdout import Holdout, measured
+from data2ld.engine.results.holdout import Refit, measured
 
 _FEWEST = 6  # values of a series
 _CHANCE = 1e-3  # of a false alarm in a data set, if the noise is as the model says
@@ -90,10 +90,12 @@ def _in_line(design: Design, values: Array, places: Indices) -> Mask:
     return np.asarray(between & lone & ~np.isin(places, ends))
 
 
-def _convicted(design: Design, data: Observations, values: Array, suspects: _Suspects) -> dict[int, float]:
+def _convicted(
+    design: Design, data: Observations, values: Array, suspects: _Suspects, refit: Refit
+) -> dict[int, float]:
     """What the other samples predict, at the place of each outlier."""
     name, places, span = suspects
-    others, holdout = np.setdiff1d(measured(design, data, name), places), Holdout.of(design, data, places)
+    others, holdout = np.setdiff1d(measured(design, data, name), places), refit(places)
     if holdout is None or not (freedom := holdout.freedom(name, len(others))) >= 1:
         return {}
     expected, curve = holdout.curve(name, places), holdout.curve(name, others)
@@ -120,14 +122,16 @@ def _describe(design: Design, data: Observations, place: int, expected: float) -
 
 
 @np.errstate(all="ignore")
-def outlier_warnings(design: Design, data: Observations, values: Array, fitted: Array) -> list[str]:
+def outlier_warnings(
+    design: Design, data: Observations, values: Array, fitted: Array, refit: Refit
+) -> list[str]:
     """`data` are laid out as `design` is, and have these `values`."""
     if not np.isfinite(fitted).all():
         return []
     found: dict[int, float] = {}
     settled: set[str] = set()
     for suspects in list(_suspects(design, data, values, fitted))[:_MOST_REFITS]:
-        if suspects.series not in settled and (own := _convicted(design, data, values, suspects)):
+        if suspects.series not in settled and (own := _convicted(design, data, values, suspects, refit)):
             found |= own
             settled.add(suspects.series)
     if not found:

@@ -11,7 +11,7 @@ from data2ld.engine.inference.fits import Solution
 from data2ld.engine.language import expression as ex
 from data2ld.engine.problem.design import Design
 from data2ld.engine.problem.timeline import impulse_times
-from data2ld.engine.results.holdout import Holdout, measured
+from data2ld.engine.results.holdout import Holdout, Refit, measured
 
 _INSTANT = 1e-9  # of an experiment's span
 _AT_REST = 1e-3  # of a series' size
@@ -103,7 +103,7 @@ def _after_a_jump(design: Design, name: str) -> dict[int, Indices]:
 
 
 def _troughs(
-    design: Design, data: Observations, solution: Solution, values: Array, fitted: Array
+    design: Design, data: Observations, solution: Solution, values: Array, fitted: Array, refit: Refit
 ) -> Iterator[str]:
     """A sample at the very time of a jump is taken to follow it."""
     system = design.system
@@ -119,7 +119,7 @@ def _troughs(
         own, before = np.concatenate(list(by_run.values())), limits(solution, name, by_run)
         jumps = np.abs(fitted[own] - before) > _AT_REST * np.abs(fitted[own])
         doubted = jumps & (np.abs(values[own] - before) < np.abs(values[own] - fitted[own]))
-        if not doubted.any() or (holdout := Holdout.of(design, data, own[doubted])) is None:
+        if not doubted.any() or (holdout := refit(own[doubted])) is None:
             continue
         others = np.setdiff1d(measured(design, data, name), own[doubted])
         if len(others) < 3:
@@ -142,11 +142,11 @@ def _troughs(
 
 @np.errstate(all="ignore")
 def remarks_on_curves(
-    design: Design, data: Observations, solution: Solution, values: Array, fitted: Array
+    design: Design, data: Observations, solution: Solution, values: Array, fitted: Array, refit: Refit
 ) -> list[str]:
     """Where the data show that the model does not mean what its author thinks."""
     return [
         *_before_the_start(design, solution, fitted),
         *_imposed_late(design, values, fitted),
-        *_troughs(design, data, solution, values, fitted),
+        *_troughs(design, data, solution, values, fitted, refit),
     ]

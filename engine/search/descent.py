@@ -37,9 +37,13 @@ def budget(design: Design) -> float:
     return max(_BUDGET / _cost(design), min(_LEAST_SOLUTIONS, _UTMOST / _cost(design)))
 
 
+def is_dear(design: Design) -> bool:
+    return _cost(design) >= _DEAR
+
+
 def finest(design: Design) -> float:
     """How near to its optimum a fit ends, in standard errors."""
-    return _FINE if _cost(design) < _DEAR else _FINE_IF_DEAR
+    return _FINE_IF_DEAR if is_dear(design) else _FINE
 
 
 def is_poor(sample: Sample, optima: Optima) -> Mask:

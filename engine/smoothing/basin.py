@@ -7,12 +7,14 @@ from data2ld.engine.kernels.trust_region import NOT_FINITE
 from data2ld.engine.likelihood.objective import gaussian_loglik
 from data2ld.engine.problem.dimensions import has_hidden_states
 from data2ld.engine.problem.sample import Sample
+from data2ld.engine.propagate.propagator import at_observations
 from data2ld.engine.smoothing.family import Family, Jobs
 from data2ld.engine.smoothing.ladder import Ladder
 
 _FIRST_WIDTH, _LAST_WIDTH = 0.8, 0.2  # of the data's time scale, and of the span
 _ABOVE_SPAN = 8.0  # of height: there the curve all but solves the equation
 _FEW_COMPONENTS, _MOST_COMPONENTS = 6, 24  # beyond which a smooth costs more than it saves, or too much
+_STRETCHES = 2.0 ** np.arange(2, -8, -0.5)  # of the time scale
 _MOST_WORK, _MOST_WORK_IF_HIDDEN = 32_000, 6_000  # elements times the square of the components
 
 
@@ -31,14 +33,37 @@ def _begin(sample: Sample, evaluations: int, rows: Indices, components: int) -> 
     return Ladder(family), family.jobs(rows, sample.start[rows], np.zeros(sample.start[rows].shape, bool))
 
 
+def _best_paced(sample: Sample) -> Array:
+    """The start, at the time scale at which its curves from the first observations fit best.
+
+    Values alone are solved for, which in a large system costs far less than one step of a descent.
+    """
+    design, theta, least = sample.design, sample.start.copy(), np.full(len(sample.rows), np.inf)
+    initial = np.zeros((len(theta), len(design.runs), len(design.free)))
+    for run, name, rows in design.blocks:
+        if (name, 0) in design.free:
+            initial[:, run, design.free.index((name, 0))] = sample.values[:, rows.start]
+    weights = design.weights * sample.precision[:, design.group]
+    for stretch in _STRETCHES:
+        trial = sample.guess(sample.rows, stretch)[0]
+        curves = at_observations(design).values(design.unknowns.points(trial, initial))
+        rss = (weights * (curves - sample.values) ** 2).sum(axis=1)
+        better = rss < least
+        theta[better], least[better] = trial[better], rss[better]
+    return theta
+
+
 def find_basin(sample: Sample, evaluations: int) -> Array:
     """θ after a few rungs from the data's own time scale; the start, where there is no ladder.
 
     With an unobserved state H has several minima even at the foot, so the search does better without.
     """
     theta = sample.start.copy()
-    components = 0 if has_hidden_states(sample.design) else _FEW_COMPONENTS
-    if begun := _begin(sample, evaluations, sample.rows, components):
+    if has_hidden_states(sample.design):
+        return theta
+    if len(sample.design.components) > _MOST_COMPONENTS:
+        return _best_paced(sample)
+    if begun := _begin(sample, evaluations, sample.rows, _FEW_COMPONENTS):
         ladder, jobs = begun
         jobs.height = np.maximum(ladder.height_of(_FIRST_WIDTH * sample.tau), 0.0)[jobs.source]
         top = ladder.height_of(np.full(len(theta), _LAST_WIDTH * ladder.family.span))
