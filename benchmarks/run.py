@@ -53,9 +53,9 @@ def _sections() -> dict[str, Section]:
         "overhead": Section(service_speed.overhead, 1, "what the service adds to its fits"),
         "scale": Section(service_speed.scale, 3, "up to ten million cheap fits"),
         "ceilings": Section(ceilings.ceilings, 0.5, "the writer and the scheduler, each alone"),
-        "study": Section(service_speed.study, 8, "the paper's whole study"),
+        "study": Section(service_speed.study, 6, "the paper's whole study"),
         "crowd": Section(crowd.crowd, 4, "1,000 workers", usual=False),
-        "data": Section(real_data.real_data, 20, "a campaign over 100,000 data sets", usual=False),
+        "data": Section(real_data.real_data, 15, "a campaign over 100,000 data sets", usual=False),
         "noise": Section(noise.coverage, 10, "coverage under each noise", usual=False),
         "intervals": Section(intervals.coverage, 30, "coverage of each kind of interval", usual=False),
     }
