@@ -1,5 +1,6 @@
 """The plan, stored messages and travelling source."""
 
+import heapq
 import importlib
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -45,6 +46,30 @@ def test_the_plan_hands_out_each_pending_fit_once_in_batches_that_follow_cost(tm
     assert (pending, plan.left) == (set(), 0)
     assert max(sizes["slow"]) == 10
     assert max(sizes["fast"]) > 300
+
+
+def test_a_thousand_workers_that_each_hold_two_batches_finish_together(tmp_path):
+    """On a simulated clock."""
+    workers, cost, sigmas = 1000, 0.05, tuple(range(1, 21))
+    layout = Layout.plan({"method": ("a",), "sigma": sigmas, "N": (5,)}, 110_000, ("k",), ("x",))
+    with locked(tmp_path / "store") as files:
+        plan = Plan(Writer(files, layout, np.ones(1), {"campaign": {}}).store)
+    plan.finish(plan.take(workers).block, 1, cost)
+    free, due = np.zeros(workers), []
+
+    def send(worker):
+        if work := plan.take(workers):
+            free[worker] += cost * len(work.batch.replicates)
+            heapq.heappush(due, (free[worker], worker, len(work.batch.replicates), work.block))
+
+    for worker in [*range(workers)] * 2:
+        send(worker)
+    while due:
+        _, worker, count, block = heapq.heappop(due)
+        plan.finish(block, count, cost * count)
+        send(worker)
+    assert plan.left == 0
+    assert free.max() - free.mean() < 4  # seconds: the shortest batch
 
 
 def test_the_time_left_is_not_that_of_the_first_tiny_batches(tmp_path):
