@@ -66,9 +66,8 @@ class Holdout:
                 return None
             runs[run][name] = _cut(runs[run][name], kept[rows])
         try:
-            rest = Design(
-                design.model, replace(data, experiments=tuple(map(_with_series, data.experiments, runs)))
-            )
+            experiments = tuple(map(_with_series, data.experiments, runs))
+            rest = Design(design.model, replace(data, experiments=experiments), design.system)
             method, count = (_BRIEF, 1) if is_dear(design) else (NLS(), 2)
             sample = Sample(rest, np.tile(rest.values, (count, 1)), 0.95)
             sample.start[-1] = theta

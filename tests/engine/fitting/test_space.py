@@ -159,6 +159,15 @@ def test_a_column_for_each_sensor_gives_the_same_fit(tracer):
     assert fit(result.model, wide).estimate == result.estimate
 
 
+def test_an_outlier_is_judged_on_the_grid_of_the_fit(tracer):
+    data, result = tracer
+    spoilt = fit(result.model, data | {"u": np.where(np.arange(50) == 35, -3.0, data["u"])})
+    (warning,) = (x for x in spoilt.warnings if "gross outlier" in x)
+    assert "u(5) = -3 at 2.73" in warning
+    expected = float(warning.split("samples give ")[1].split(". ")[0])
+    assert expected == pytest.approx(front(5, data["t"][35], 1.5, 0.3), abs=0.01)
+
+
 def test_predictions_at_other_places_and_the_plots(tracer):
     data, result = tracer
     found = pickle.loads(pickle.dumps(result)).predict([2, 4], places=[3, 7.5]).sel(state="u")
